@@ -1,0 +1,222 @@
+"""What a feedback controller promises, and how a table becomes volts."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+from qcodes.instrument import InstrumentBaseKWArgs, InstrumentChannel
+from qcodes.parameters import Parameter
+
+from ._arrays import TIME_TOLERANCE, Floats, nanoseconds
+from .errors import InputError, LimitError
+from .role import Role, Usage
+from .sequence import DRIVE_CHANNELS, GAIN_CHANNELS, EstimatorTask, Lookup, Segment, Sequence
+from .table import FeedbackKind, FeedbackTable, Window
+from .validators import Finite
+
+_WHO_PLAYS: dict[FeedbackKind, str] = {
+    "continuous": "continuous feedback. A gain curve needs an analog multiplier (station rack)",
+    "lookup": "discrete tables. The Qblox controller (station qblox) takes them, as does the "
+    "simulated one",
+    "estimator": "real-time state estimation. Only the simulated controller runs it",
+}
+
+
+@dataclass(frozen=True)
+class ControllerLimits:
+    """What a controller can play. All but ``kinds`` concern look-ups and the estimator."""
+
+    kinds: frozenset[FeedbackKind]
+    latency: float = 0.0
+    """From the end of a window to the start of its pulse."""
+    output_range: float = 1.0
+    output_bits: int = 16
+    max_windows: int = 0
+    max_bins: int = 0
+    """In one window."""
+    max_entries: int = 0
+    """Bins over all windows."""
+    max_window_lengths: int = 0
+    """How many different lengths the windows of one table may have."""
+    min_window: float = 0.0
+
+
+class ControllerChannel(InstrumentChannel):
+    """The calibrated figures of the path to one qubit."""
+
+    def __init__(self, parent: "FeedbackController", name: str) -> None:
+        super().__init__(parent, name)
+        self.loop_gain = _figure(
+            self, "loop_gain", "rad/s/V^2", "Turn rate per volt of gain and volt of signal."
+        )
+        self.offset_cancel = _figure(
+            self, "offset_cancel", "V/V", "Taken off the y drive, per volt of gain."
+        )
+        self.pi_area = _figure(self, "pi_area", "V s", "Area of a pi pulse.")
+
+
+def _figure(
+    owner: "FeedbackController | ControllerChannel", name: str, unit: str, docstring: str
+) -> Parameter:
+    parameter: Parameter = owner.add_parameter(
+        name,
+        unit=unit,
+        set_cmd=None,
+        initial_value=0.0,
+        vals=Finite(),
+        docstring=f"{docstring} Set by calibration.",
+    )
+    return parameter
+
+
+class FeedbackController(Role):
+    """Turns the measured signal into rotations, as a `FeedbackTable` says.
+
+    It sees I alone, as ``signal_gain * X + signal_offset``: the tone's phase must put the signal
+    there.
+    """
+
+    def __init__(
+        self, name: str, limits: ControllerLimits, **kwargs: Unpack[InstrumentBaseKWArgs]
+    ) -> None:
+        super().__init__(name, **kwargs)
+        self.limits = limits
+        self._declare("kinds", sorted(limits.kinds), "", "The kinds of feedback that it plays.")
+        self._declare("output_range", limits.output_range, "V", "Largest feedback pulse.")
+        self._declare("output_bits", limits.output_bits, "", "Resolution of its amplitude.")
+        self._declare("max_windows", limits.max_windows, "", "In one table.")
+        self._declare("max_bins", limits.max_bins, "", "In one window.")
+        self.latency: Parameter = self.add_parameter(
+            "latency",
+            unit="s",
+            get_cmd=lambda: self.limits.latency,
+            set_cmd=self._set_latency,
+            vals=Finite(limits.latency, 1e-3),
+            docstring="From the end of a window to its pulse. Raise it to allow for long cables.",
+        )
+        self.latency.get()
+        self.signal_gain = _figure(self, "signal_gain", "V", "Signal per unit X.")
+        self.signal_offset = _figure(self, "signal_offset", "V", "Signal at X = 0.")
+        self.q1 = ControllerChannel(self, "q1")
+        self.q2 = ControllerChannel(self, "q2")
+        self.qubits = (self.q1, self.q2)
+        for qubit in self.qubits:
+            self.add_submodule(qubit.short_name, qubit)
+
+    def _set_latency(self, latency: float) -> None:
+        self.limits = replace(self.limits, latency=latency)
+
+    def require(self, kinds: frozenset[FeedbackKind]) -> None:
+        """Raise `LimitError`, saying who can, unless this controller plays all of ``kinds``."""
+        for kind in sorted(kinds - self.limits.kinds):
+            raise LimitError(f"{self.name}: cannot play {_WHO_PLAYS[kind]}")
+
+    def usage(self, sequence: Sequence) -> list[Usage]:
+        windows = sequence.table.windows if sequence.table else ()
+        if not windows:
+            return []
+        bins = [len(window.angles) for window in windows]
+        lengths = {round(window.length * sequence.sample_rate) for window in windows}
+        peak = max((abs(x.amplitudes).max() for x in sequence.segments[0].lookups), default=0.0)
+        limits = self.limits
+        return [
+            Usage("the table size", len(windows), limits.max_windows, "windows"),
+            Usage("the table resolution", max(bins), limits.max_bins, "bins"),
+            Usage("table memory", sum(bins), limits.max_entries, "entries"),
+            Usage("the variety of windows", len(lengths), limits.max_window_lengths, "lengths"),
+            Usage("the feedback pulse", float(peak), limits.output_range, "V"),
+        ]
+
+    def check(self, sequence: Sequence) -> None:
+        table = sequence.table
+        if table is None:
+            return
+        self.require(table.kinds)
+        if table.kinds - {"continuous"}:
+            self._check_timing(table, 1 / sequence.sample_rate)
+        super().check(sequence)
+
+    def _check_timing(self, table: FeedbackTable, grid: float) -> None:
+        if table.latency < self.limits.latency - TIME_TOLERANCE:
+            raise LimitError(
+                f"{self.name}: the table allows a latency of {nanoseconds(table.latency)}, but "
+                f"the controller needs {nanoseconds(self.limits.latency)}"
+            )
+        if table.pulse_length < grid - TIME_TOLERANCE:
+            raise LimitError(f"{self.name}: the table's pulse length is below one sample")
+        self._require_on_grid("the latency", table.latency, grid)
+        self._require_on_grid("the pulse length", table.pulse_length, grid)
+        for window in table.windows:
+            self._require_on_grid("a window edge", window.start, grid)
+            self._require_on_grid("a window edge", window.stop, grid)
+            if window.length < self.limits.min_window - TIME_TOLERANCE:
+                raise LimitError(
+                    f"{self.name}: a window of {nanoseconds(window.length)} is below the "
+                    f"shortest window of {nanoseconds(self.limits.min_window)}"
+                )
+
+    def compile(self, sequence: Sequence) -> Sequence:
+        """Add the table to each segment in volts. Call once; it talks to no hardware.
+
+        The gain curve becomes a waveform for each multiplier, divided by that qubit's loop gain
+        so that both turn alike. The drive that the signal's offset makes is taken off y.
+        """
+        self.check(sequence)
+        table, start = sequence.table, sequence.table_start
+        lookups: tuple[Lookup, ...] = ()
+        task = None
+        if table and table.windows:
+            lookups = tuple(self._lookup(window, table, start) for window in table.windows)
+        if table and table.estimator:
+            task = EstimatorTask(
+                start,
+                start + table.duration,
+                table,
+                table.estimator,
+                self._calibrated(self.signal_gain),
+                self.signal_offset(),
+                (self._calibrated(self.q1.pi_area), self._calibrated(self.q2.pi_area)),
+            )
+        segments = tuple(
+            replace(
+                segment,
+                waveforms=self._with_gain(segment, sequence),
+                lookups=lookups,
+                estimator=task,
+            )
+            for segment in sequence.segments
+        )
+        return replace(sequence, segments=segments)
+
+    def _with_gain(self, segment: Segment, sequence: Sequence) -> dict[str, Floats]:
+        waveforms = dict(segment.waveforms)
+        if sequence.table and sequence.table.gain:
+            edges = np.arange(segment.samples + 1) / sequence.sample_rate - sequence.table_start
+            per_volt = sequence.table.gain.means(edges) / self._calibrated(self.signal_gain)
+            for channel, qubit in zip(GAIN_CHANNELS, self.qubits, strict=True):
+                waveforms[channel] = per_volt / self._calibrated(qubit.loop_gain)
+        for channel, (_, y), qubit in zip(GAIN_CHANNELS, DRIVE_CHANNELS, self.qubits, strict=True):
+            if channel in waveforms:
+                waveforms[y] = segment.waveform(y) - qubit.offset_cancel() * waveforms[channel]
+        return waveforms
+
+    def _lookup(self, window: Window, table: FeedbackTable, start: float) -> Lookup:
+        gain = self._calibrated(self.signal_gain)
+        areas = np.array([self._calibrated(qubit.pi_area) for qubit in self.qubits])
+        amplitudes = np.outer(window.angles / math.pi, areas) / table.pulse_length
+        step = self.limits.output_range / 2 ** (self.limits.output_bits - 1)
+        rising = slice(None, None, 1 if gain > 0 else -1)
+        return Lookup(
+            start=start + window.start,
+            stop=start + window.stop,
+            pulse_start=start + window.stop + table.latency,
+            pulse_length=table.pulse_length,
+            edges=(gain * window.edges + self.signal_offset())[rising],
+            amplitudes=(np.round(amplitudes / step) * step)[rising],
+        )
+
+    def _calibrated(self, figure: Parameter) -> float:
+        if figure() == 0:
+            raise InputError(f"{self.name}: {figure.full_name} is not set; calibrate first")
+        return float(figure())

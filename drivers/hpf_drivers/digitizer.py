@@ -1,0 +1,128 @@
+"""What a digitizer promises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+from qcodes.instrument import InstrumentBaseKWArgs
+
+from ._arrays import TIME_TOLERANCE, nanoseconds
+from .errors import InputError, InstrumentError, LimitError
+from .role import Role, Usage
+from .sequence import Sequence
+
+# Rare clipped noise peaks change the variance by less than any error bar here.
+_TOLERATED_CLIPPING = 1e-3
+_RECORD_SAMPLES_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True)
+class DigitizerLimits:
+    sample_rate: float
+    """Of the records, and the grid of the windows."""
+    input_range: float
+    bits: int
+    max_record_length: float
+    max_windows: int = 64
+    min_spacing: float = 0.0
+    """Between the starts of two windows of the same length."""
+    has_records: bool = True
+    """Whether it can return every shot's samples, and not only the window means."""
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """I + iQ in volts, in the order of the shots.
+
+    Attributes:
+        means: Shape (shots, windows).
+        records: Shape (shots, samples), from the trigger to the end of the last window.
+        clipped: The fraction of samples at either end of the range.
+    """
+
+    means: NDArray[np.complex128]
+    records: NDArray[np.complex64] | None = None
+    clipped: float = 0.0
+
+
+class Digitizer(Role):
+    """Records I and Q after each trigger, and averages them over the sequence's windows."""
+
+    def __init__(
+        self, name: str, limits: DigitizerLimits, **kwargs: Unpack[InstrumentBaseKWArgs]
+    ) -> None:
+        super().__init__(name, **kwargs)
+        self.limits = limits
+        self._armed: tuple[int, bool] | None = None
+        self.sample_rate = self._declare("sample_rate", limits.sample_rate, "S/s", "Of records.")
+        self._declare("input_range", limits.input_range, "V", "Larger inputs clip.")
+        self._declare("bits", limits.bits, "", "Resolution of a sample.")
+        self._declare("max_record_length", limits.max_record_length, "s", "After a trigger.")
+        self._declare("min_spacing", limits.min_spacing, "s", "Between windows of one length.")
+
+    def usage(self, sequence: Sequence) -> list[Usage]:
+        return [
+            Usage("the record length", sequence.record_length, self.limits.max_record_length, "s"),
+            Usage("the number of windows", len(sequence.windows), self.limits.max_windows),
+        ]
+
+    def check(self, sequence: Sequence) -> None:
+        last_start: dict[int, float] = {}
+        for start, stop in sequence.windows:
+            self._require_on_grid("a window edge", start, 1 / self.limits.sample_rate)
+            self._require_on_grid("a window edge", stop, 1 / self.limits.sample_rate)
+            length = round((stop - start) * self.limits.sample_rate)
+            spacing = start - last_start.get(length, -np.inf)
+            if spacing < self.limits.min_spacing - TIME_TOLERANCE:
+                raise LimitError(
+                    f"{self.name}: two windows start {nanoseconds(spacing)} apart, but the "
+                    f"least spacing is {nanoseconds(self.limits.min_spacing)}"
+                )
+            last_start[length] = start
+        super().check(sequence)
+
+    def max_shots(self, sequence: Sequence, records: bool = False) -> int:
+        """The most shots that one `acquire` takes."""
+        samples = round(sequence.record_length * self.limits.sample_rate)
+        return max(1, _RECORD_SAMPLES_AT_ONCE // samples) if records else 200_000
+
+    def arm(self, shots: int, records: bool = False) -> None:
+        """Get ready for one `acquire` of ``shots`` triggers."""
+        if records and not self.limits.has_records:
+            raise LimitError(f"{self.name}: returns window means only, not raw records")
+        if shots < 1:
+            raise InputError(f"{self.name}: shots must be 1 or more, not {shots}")
+        limit = self.max_shots(self._loaded(), records)
+        if shots > limit:
+            raise LimitError(f"{self.name}: {shots} shots at once, but the limit is {limit}")
+        self._armed = shots, records
+
+    def acquire(self, start: Callable[[], None]) -> Acquisition:
+        """Wait for triggers, call ``start`` to set the AWG going, and return the armed shots."""
+        armed, self._armed = self._armed, None
+        if armed is None:
+            raise InstrumentError(self.name, "timed out: it was not armed, so it saw no trigger")
+        acquisition = self._acquire(self._loaded(), *armed, start)
+        if acquisition.clipped > _TOLERATED_CLIPPING:
+            raise InstrumentError(
+                self.name,
+                f"the ADC clipped on {acquisition.clipped:.1%} of the samples (its range is "
+                f"+-{self.limits.input_range:g} V). Attenuate the signal or remove its offset",
+            )
+        return acquisition
+
+    def stop(self) -> None:
+        self._armed = None
+        super().stop()
+
+    def window_samples(self, sequence: Sequence) -> list[slice]:
+        """Each window as a range of samples in a record."""
+        rate = self.limits.sample_rate
+        return [slice(round(start * rate), round(stop * rate)) for start, stop in sequence.windows]
+
+    def _acquire(
+        self, sequence: Sequence, shots: int, records: bool, start: Callable[[], None]
+    ) -> Acquisition:
+        raise NotImplementedError

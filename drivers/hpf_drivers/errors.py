@@ -1,0 +1,25 @@
+"""The errors that reach a user: bad input, and a run that failed."""
+
+
+class HpfError(Exception):
+    """Base of every error that hpf-lab raises on purpose."""
+
+
+class InputError(HpfError, ValueError):
+    """A value, file or request is wrong. Nothing was played."""
+
+
+class LimitError(InputError):
+    """A sequence or table does not fit an instrument. The message names the limit."""
+
+
+class InstrumentError(HpfError, RuntimeError):
+    """An instrument failed. The message starts with its name."""
+
+    def __init__(self, instrument: str, cause: str) -> None:
+        super().__init__(instrument, cause)
+        self.instrument = instrument
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.instrument}: {self.cause}"

@@ -1,0 +1,202 @@
+"""Feedback tables: a protocol in physical units, the same for every controller."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import TIME_TOLERANCE, Floats, finite_vector, nanoseconds, require_increasing
+from .errors import InputError
+
+FeedbackKind = Literal["continuous", "lookup", "estimator"]
+InitialState = Literal["plus", "mixed", "ground"]
+
+MAX_DURATION = 10.0
+"""Longest table, in seconds. Instruments have far lower limits of their own."""
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Curve:
+    """A function of time: linear between its points, zero outside them."""
+
+    times: Floats
+    values: Floats
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        object.__setattr__(self, "times", finite_vector("times", times))
+        object.__setattr__(self, "values", finite_vector("values", values))
+        if len(self.times) != len(self.values) or len(self.times) < 2:
+            raise InputError(
+                "a curve needs two or more points and a value for each time, not "
+                f"{len(self.times)} times and {len(self.values)} values"
+            )
+        if self.times.min() < 0:
+            raise InputError(f"times must not be negative, but one is {self.times.min():g} s")
+        require_increasing("times", self.times)
+
+    def __call__(self, times: ArrayLike) -> Floats:
+        return np.asarray(np.interp(np.asarray(times, float), self.times, self.values, 0.0, 0.0))
+
+    def means(self, edges: Floats) -> Floats:
+        """The exact mean over each interval, so that sampling keeps the area."""
+        areas = np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2
+        inside = np.clip(edges, self.times[0], self.times[-1])
+        left = np.searchsorted(self.times, inside, side="right") - 1
+        integral = np.concatenate([[0.0], np.cumsum(areas)])[left]
+        integral += (inside - self.times[left]) * (self.values[left] + self(inside)) / 2
+        # A sliver left by rounding must not count as a sample with the curve on.
+        covered = np.diff(inside) > 1e-6 * np.diff(edges)
+        return np.where(covered, np.diff(integral) / np.diff(edges), 0.0)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Window:
+    """Average the signal from ``start`` to ``stop``, then turn both qubits about y.
+
+    The angle is ``angles[i]`` where ``edges[i - 1] <= ΔV < edges[i]``. The outer bins are open.
+    """
+
+    start: float
+    stop: float
+    edges: Floats
+    angles: Floats
+
+    def __init__(self, start: float, stop: float, edges: ArrayLike, angles: ArrayLike) -> None:
+        object.__setattr__(self, "start", float(start))
+        object.__setattr__(self, "stop", float(stop))
+        object.__setattr__(self, "edges", finite_vector("bin edges", edges))
+        object.__setattr__(self, "angles", finite_vector("angles", angles))
+        if not 0 <= self.start < self.stop < math.inf:
+            raise InputError(f"a window needs 0 <= start < stop, not {start:g} s to {stop:g} s")
+        require_increasing("bin edges", self.edges)
+        if len(self.angles) != len(self.edges) + 1:
+            raise InputError(
+                f"{len(self.edges)} bin edges need {len(self.edges) + 1} angles, "
+                f"not {len(self.angles)}"
+            )
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    def angle(self, delta_v: ArrayLike) -> Floats:
+        return np.asarray(self.angles[np.searchsorted(self.edges, delta_v, side="right")])
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """What a real-time state estimator believes about the device. Rates are in 1/s."""
+
+    k: float
+    eta: float
+    relaxation: tuple[float, float]
+    dephasing: tuple[float, float]
+    """Pure dephasing while the tone is on, link loss included."""
+
+    def __post_init__(self) -> None:
+        rates = (*self.relaxation, *self.dephasing)
+        if not (0 < self.k < math.inf and 0 < self.eta <= 1):
+            raise InputError(f"an estimator needs k > 0 and 0 < eta <= 1, not {self}")
+        if not all(0 <= rate < math.inf for rate in rates):
+            raise InputError(f"an estimator needs finite rates of zero or more, not {rates}")
+
+
+@dataclass(frozen=True, eq=False)
+class FeedbackTable:
+    """One protocol, from the prepared state at time 0 to tomography at ``duration``.
+
+    The tone is off from the end of each window until its pulse has been played.
+
+    Attributes:
+        gain: P(t) in 1/s. Both qubits turn about y at P(t)·y(t), with y the loop's signal in
+            units of X at the calibrated tone.
+        strength: k(t) as a multiple of the calibrated k. ``None`` is 1 throughout.
+        drive: An open-loop turn of both qubits about y, in rad/s.
+        windows: The look-ups, in order of time, after the gain curve has ended.
+        latency: From the end of a window to its pulse, or the estimator's dead time.
+        pulse_length: Length of a look-up's pulse, and the estimator's shortest π turn.
+        initial: The state to start from. ``ground`` is turned to ``plus`` by a π/2 pulse.
+    """
+
+    duration: float
+    gain: Curve | None = None
+    strength: Curve | None = None
+    drive: Curve | None = None
+    windows: tuple[Window, ...] = ()
+    estimator: Estimator | None = None
+    latency: float = 0.0
+    pulse_length: float = 0.0
+    initial: InitialState = "plus"
+    protocol: str = field(default="custom", kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "windows", tuple(self.windows))
+        if not 0 < self.duration <= MAX_DURATION:
+            raise InputError(
+                f"duration must be above 0 and at most {MAX_DURATION:g} s, not {self.duration:g} s"
+            )
+        for name, time in (("latency", self.latency), ("pulse_length", self.pulse_length)):
+            if not 0 <= time < math.inf:
+                raise InputError(f"{name} must be finite and not negative, not {time:g} s")
+        if self.initial not in get_args(InitialState):
+            raise InputError(f"initial must be plus, mixed or ground, not {self.initial!r}")
+        if self.strength is not None and self.strength.values.min() < 0:
+            raise InputError("the measurement strength must not be negative")
+        if self.estimator and (self.gain or self.strength or self.drive or self.windows):
+            raise InputError("an estimator cannot be combined with curves or windows")
+        if self.windows and (self.strength or self.drive):
+            raise InputError("windows cannot be combined with a shaped strength or a drive")
+        self._check_order()
+
+    def _check_order(self) -> None:
+        curves = [curve for curve in (self.gain, self.strength, self.drive) if curve]
+        busy_until = max((float(curve.times[-1]) for curve in curves), default=0.0)
+        for number, window in enumerate(self.windows, 1):
+            if window.start < busy_until - TIME_TOLERANCE:
+                raise InputError(
+                    f"window {number} starts at {nanoseconds(window.start)}, but the feedback "
+                    f"before it (latency and pulse included) lasts to {nanoseconds(busy_until)}"
+                )
+            busy_until = window.stop + self.dead_time
+        if busy_until > self.duration + TIME_TOLERANCE:
+            raise InputError(
+                f"the table lasts to {nanoseconds(busy_until)}, beyond its duration of "
+                f"{nanoseconds(self.duration)}"
+            )
+
+    @property
+    def dead_time(self) -> float:
+        return self.latency + self.pulse_length
+
+    @property
+    def kinds(self) -> frozenset[FeedbackKind]:
+        """What a controller must be able to do to play this."""
+        used: dict[FeedbackKind, object] = {
+            "continuous": self.gain,
+            "lookup": self.windows,
+            "estimator": self.estimator,
+        }
+        return frozenset(kind for kind, part in used.items() if part)
+
+    def strengths(self, edges: Floats) -> Floats:
+        """k(t)/k in each interval between ``edges``."""
+        strength = self.strength or Curve([0.0, self.duration], [1.0, 1.0])
+        values = np.maximum(strength.means(edges), 0.0).round(9)
+        middles = (edges[1:] + edges[:-1]) / 2
+        for window in self.windows:
+            values[(middles > window.stop) & (middles < window.stop + self.dead_time)] = 0.0
+        return values
+
+    def scaled(self, factor: float) -> Self:
+        """This table with every gain and angle multiplied by ``factor``."""
+        if self.estimator and factor != 1:
+            raise InputError("the estimator has no gain to scale")
+        return replace(
+            self,
+            gain=self.gain and Curve(self.gain.times, factor * self.gain.values),
+            windows=tuple(
+                Window(w.start, w.stop, w.edges, factor * w.angles) for w in self.windows
+            ),
+        )

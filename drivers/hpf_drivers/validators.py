@@ -1,0 +1,32 @@
+"""A QCoDeS validator for physical figures."""
+
+import math
+from numbers import Real
+
+from qcodes.validators import Numbers
+
+
+class Finite(Numbers):
+    """A finite number in a range. QCoDeS' own ``Numbers`` lets infinity and ``True`` through."""
+
+    def __init__(
+        self,
+        min_value: float = -math.inf,
+        max_value: float = math.inf,
+        *,
+        nonzero: str = "",
+    ) -> None:
+        """``nonzero`` refuses 0, and is the reason given."""
+        super().__init__(min_value, max_value)
+        self._nonzero = nonzero
+
+    def validate(self, value: object, context: str = "") -> None:
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"{value!r} is not a finite number; {context}")
+        number = float(value)
+        if number < self.min_value:
+            raise ValueError(f"{number:g} is below the minimum of {self.min_value:g}; {context}")
+        if number > self.max_value:
+            raise ValueError(f"{number:g} is above the maximum of {self.max_value:g}; {context}")
+        if number == 0 and self._nonzero:
+            raise ValueError(f"0 is refused: {self._nonzero}; {context}")

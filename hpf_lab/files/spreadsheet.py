@@ -1,0 +1,128 @@
+"""Columns of numbers from a CSV file, in the forms that spreadsheets save."""
+
+import csv
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpf_drivers import InputError
+
+from ..errors import suggestion
+from ..model.operators import Floats
+from ..units import quantity, unit_factor
+
+_HEADING = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S.*)|[_ ]([nuµμm]?s|rad|deg))?", re.I)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_LINES_ABOVE_THE_HEADER = 50
+
+
+@dataclass(frozen=True)
+class Columns:
+    """SI values by column name, and the line of the file that each row is on."""
+
+    values: dict[str, Floats]
+    lines: list[int]
+
+
+def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]) -> Columns:
+    """Read the columns named in ``units``. Title rows, comments and blank rows are passed over.
+
+    A heading may carry a unit, as in ``time (us)``, and so may a cell.
+    """
+    lines = text.split("\n")
+    header_at, delimiter = _find_header(lines, {*units, *aliases})
+    rows = [
+        (number, cells)
+        for number, line in enumerate(lines[header_at:], header_at + 1)
+        if any(cells := _cells(line, delimiter)) and not cells[0].startswith("#")
+    ]
+    (_, header), *body = rows
+    if not body:
+        raise InputError(f"line {header_at + 1}: there are no rows below the header")
+    for number, cells in body:
+        if any(cell and not head for cell, head in zip(cells, header + [""] * len(cells), strict=False)):
+            raise InputError(
+                f"line {number}: a value stands under no heading. If the commas are decimal "
+                "marks, separate the columns with semicolons"
+            )
+    _refuse_unclear_marks(body, delimiter)
+
+    values: dict[str, Floats] = {}
+    for index, heading in enumerate(header):
+        if not heading:
+            continue
+        name, written = _split_heading(heading)
+        name, where = aliases.get(name, name), f"line {header_at + 1}"
+        if name not in units:
+            raise InputError(f"{where}: unknown column {heading!r}. {suggestion(name, units)}")
+        if name in values:
+            raise InputError(f"{where}: duplicate column {name!r}. Remove one of the two")
+        unit_factor(written, units[name], f"{where}: {name}")
+        values[name] = np.array(
+            [
+                _number("".join(cells[index : index + 1]), written, units[name], f"line {n}: {name}")
+                for n, cells in body
+            ]
+        )
+    return Columns(values, [number for number, _ in body])
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"not a CSV file: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def _split_heading(heading: str) -> tuple[str, str]:
+    match = _HEADING.fullmatch(heading)
+    assert match
+    name, *written = match.groups()
+    # Capitals turn the micro sign into a Greek Mu, which folds back; only M for milli is lost.
+    unit = next((part for part in written if part), "").strip().casefold()
+    return re.sub(r"[\s-]+", "_", name.casefold()), unit
+
+
+def _find_header(lines: list[str], names: set[str]) -> tuple[int, str]:
+    """The line and the delimiter that give the most known headings."""
+    score, index, delimiter = max(
+        (sum(_split_heading(cell)[0] in names for cell in cells) * (len(cells) > 1), -i, mark)
+        for i, line in enumerate(lines[:_LINES_ABOVE_THE_HEADER])
+        for mark in ",;\t|"
+        for cells in [_cells(line, mark)]
+    )
+    if not score:
+        raise InputError(
+            "found no header row. A gain curve starts with 'time,gain' and a table with "
+            "'start,stop,delta_v,angle'"
+        )
+    return -index, delimiter
+
+
+def _refuse_unclear_marks(body: list[tuple[int, list[str]]], delimiter: str) -> None:
+    """Refuse a file where a point or a comma could be a thousands separator."""
+    marked = [(n, cell) for n, cells in body for cell in cells if re.search(r"[.,]", cell)]
+    with_comma = [(n, cell) for n, cell in marked if "," in cell]
+    with_point = [(n, cell) for n, cell in marked if "." in cell]
+    if with_comma and with_point:
+        raise InputError(
+            f"line {with_comma[0][0]} has {with_comma[0][1]!r} and line {with_point[0][0]} has "
+            f"{with_point[0][1]!r}: use one decimal mark, and no thousands separators"
+        )
+    # The mark that goes with the delimiter is decimal. The other must prove that it is.
+    foreign = with_point if delimiter == ";" else with_comma
+    if foreign and all(_GROUPED.fullmatch(cell) for _, cell in foreign):
+        raise InputError(
+            f"line {foreign[0][0]}: {foreign[0][1]!r} is ambiguous, since its mark could be a "
+            "decimal mark or a thousands separator. Write it with an exponent, or without the mark"
+        )
+
+
+def _number(cell: str, column_unit: str, unit: str, name: str) -> float:
+    if not cell:
+        raise InputError(f"{name} is empty")
+    bare = cell[-1].isdigit() or cell[-1] in ".,"
+    return quantity(cell.replace(",", ".") + (f" {column_unit}" if bare else ""), unit, name)

@@ -1,0 +1,92 @@
+"""Feedback tables in files: hpf-lab's own JSON, or a user's CSV."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpf_drivers import Curve, FeedbackTable, InputError, Window
+
+from .spreadsheet import Columns, read_columns
+from .table_json import table_from_json, table_to_json
+from .text import PathLike, read_text, write_text
+
+MAX_BYTES = 20_000_000
+_CURVE_UNITS = {"time": "s", "gain": "1/s", "strength": "", "drive": "rad/s"}
+_WINDOW_UNITS = {"start": "s", "stop": "s", "delta_v": "", "angle": "rad"}
+_ALIASES = {"t": "time", "p": "gain", "theta": "angle", "θ": "angle", "δv": "delta_v"}
+
+
+def load_table(path: PathLike) -> FeedbackTable:
+    """Read a table that `save_table` wrote, or a gain curve or look-up table from CSV."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        if text.lstrip().startswith("{"):
+            return table_from_json(text)
+        columns = read_columns(text, _CURVE_UNITS | _WINDOW_UNITS, _ALIASES)
+        names = set(columns.values)
+        if {"time", "gain"} <= names <= set(_CURVE_UNITS):
+            return _curves(columns)
+        if names == set(_WINDOW_UNITS):
+            return _windows(columns)
+        raise InputError(
+            f"found the columns {', '.join(columns.values)}. A gain curve needs time and gain; a "
+            "look-up table needs start, stop, delta_v and angle"
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_table(table: FeedbackTable, path: PathLike) -> None:
+    """Write versioned JSON, or, for a name that ends in .csv, a gain curve as a spreadsheet."""
+    if Path(path).suffix.lower() != ".csv":
+        write_text(path, table_to_json(table) + "\n")
+        return
+    gain = table.gain
+    extras = table.strength or table.drive or table.windows or table.initial == "mixed"
+    if not gain or extras or gain.times[-1] < table.duration:
+        raise InputError(f"only a plain gain curve fits in CSV: save {table.protocol} as .json")
+    rows = zip(gain.times.tolist(), gain.values.tolist(), strict=True)
+    write_text(path, "time (s),gain (1/s)\n" + "".join(f"{t!r},{p!r}\n" for t, p in rows))
+
+
+def _require_sorted(columns: Columns, name: str, rows: np.ndarray, strictly: bool = True) -> None:
+    values = columns.values[name][rows]
+    for i in np.flatnonzero(np.diff(values) <= 0 if strictly else np.diff(values) < 0):
+        raise InputError(
+            f"line {columns.lines[rows[i + 1]]}: {name} must be sorted and rise, but "
+            f"{values[i + 1]:g} follows {values[i]:g}"
+        )
+
+
+def _require_not_negative(columns: Columns, *names: str) -> None:
+    for name in set(names) & set(columns.values):
+        for i in np.flatnonzero(columns.values[name] < 0):
+            raise InputError(f"line {columns.lines[i]}: {name} must not be negative")
+
+
+def _curves(columns: Columns) -> FeedbackTable:
+    times = columns.values["time"]
+    _require_not_negative(columns, "time", "strength")
+    _require_sorted(columns, "time", np.arange(len(times)))
+    gain, strength, drive = (
+        Curve(times, columns.values[name]) if name in columns.values else None
+        for name in ("gain", "strength", "drive")
+    )
+    return FeedbackTable(float(times[-1]), gain, strength, drive)
+
+
+def _windows(columns: Columns) -> FeedbackTable:
+    """A row gives the angle at one ΔV. The angle of the nearest listed ΔV is played."""
+    values, every = columns.values, np.arange(len(columns.lines))
+    _require_not_negative(columns, "start", "stop")
+    _require_sorted(columns, "start", every, strictly=False)
+    changes = (np.diff(values["start"]) != 0) | (np.diff(values["stop"]) != 0)
+    windows = []
+    for rows in np.split(every, np.flatnonzero(changes) + 1):
+        _require_sorted(columns, "delta_v", rows)
+        points = values["delta_v"][rows]
+        edges = (points[1:] + points[:-1]) / 2
+        windows.append(
+            Window(values["start"][rows[0]], values["stop"][rows[0]], edges, values["angle"][rows])
+        )
+    return FeedbackTable(windows[-1].stop, windows=tuple(windows))

@@ -1,0 +1,281 @@
+"""The compiled loop over shots and time steps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._fastmath import LANES, ONE, ZERO, Singles, compiled, inlined, seed_lanes
+from ._lanes import best_angle, draw_outcomes, evolve, lane_fidelity, measure, turn
+
+L = LANES
+Indices = NDArray[np.int64]
+
+
+class Steps(NamedTuple):
+    """What happens in each step, the same for every shot. The first axis is the step."""
+
+    snr: Singles
+    unobserved: Singles
+    noise: Singles
+    cos_phase: Singles
+    sin_phase: Singles
+    amplifier: Singles
+    maps: Singles
+
+
+class Loop(NamedTuple):
+    """The analog loop, which runs for the first ``steps`` steps."""
+
+    steps: int
+    gate: Singles
+    gain: Singles
+    delay: int
+    delay_fraction: np.float32
+    smoothing: np.float32
+
+
+class Tables(NamedTuple):
+    """Look-ups: each step's weight in a window's mean, window to decide, and share of a pulse."""
+
+    weight: Singles
+    decide: Indices
+    pulse: Singles
+    bins: Indices
+    edges: Singles
+    angles: Singles
+
+
+class Observer(NamedTuple):
+    """The real-time estimator, which runs from step ``first`` to just before ``stop``."""
+
+    first: int
+    stop: int
+    initial: Singles
+    maps: Singles
+    snr: np.float32
+    unobserved: np.float32
+    scale: np.float32
+    shift: np.float32
+    assumed_delay: int
+    actual_delay: int
+    largest_turn: np.float32
+    response: Singles
+
+
+class Program(NamedTuple):
+    initial: Singles
+    steps: Steps
+    loop: Loop
+    tables: Tables
+    observer: Observer
+
+
+@inlined
+def _fill(state: Singles, coordinates: Singles) -> None:
+    for row in range(16):
+        value = coordinates[row]
+        for i in range(L):
+            state[row * L + i] = value
+
+
+@inlined
+def _clear(values: Singles) -> None:
+    for i in range(values.size):
+        values[i] = ZERO
+
+
+@inlined
+def _slot(ring: Singles, step: int) -> Any:
+    """Where a step's row starts in a ring whose number of rows is a power of two."""
+    return np.uint64((step & (ring.size // L - 1)) * L)
+
+
+@compiled
+def _aligned(rows: int) -> Singles:
+    """Zeros that start on a cache line: a vector that straddles two takes twice as long."""
+    memory = np.zeros(rows * L + 16, np.float32)
+    skip = (-np.int64(memory.ctypes.data) % 64) // 4
+    return memory[skip : skip + rows * L]
+
+
+@inlined
+def _ring(delay: int) -> Singles:
+    rows = 2
+    while rows < delay + 2:
+        rows *= 2
+    return _aligned(rows)
+
+
+@inlined
+def _detect(steps: Steps, n: int, outcome: Singles, idle: Singles, signal: Singles) -> None:
+    """Turn the two quadratures by the tone's phase, and pass them through the amplifier."""
+    cosine, sine = steps.noise[n] * steps.cos_phase[n], steps.noise[n] * steps.sin_phase[n]
+    rate = steps.amplifier[n]
+    for i in range(L):
+        signal[i] = (ONE - rate) * signal[i] + rate * (cosine * outcome[i] - sine * idle[i])
+        signal[L + i] = (ONE - rate) * signal[L + i] + rate * (sine * outcome[i] + cosine * idle[i])
+
+
+@inlined
+def _close_loop(
+    loop: Loop, n: int, signal: Singles, line: Singles, filtered: Singles, angles: Singles
+) -> None:
+    now, near, far = _slot(line, n), _slot(line, n - loop.delay), _slot(line, n - loop.delay - 1)
+    gate, first, second = loop.gate[n], loop.gain[n, 0], loop.gain[n, 1]
+    for i in range(L):
+        line[now + np.uint64(i)] = gate * signal[i]
+    for i in range(L):
+        arrived = line[near + np.uint64(i)]
+        arrived += loop.delay_fraction * (line[far + np.uint64(i)] - arrived)
+        filtered[i] += loop.smoothing * (arrived - filtered[i])
+    for i in range(L):
+        angles[i] = first * filtered[i]
+        angles[L + i] = second * filtered[i]
+
+
+@inlined
+def _decide(tables: Tables, window: int, mean: Singles, held: Singles) -> None:
+    for i in range(L):
+        low, high = 0, tables.bins[window] - 1
+        while low < high:
+            middle = (low + high) // 2
+            if mean[i] >= tables.edges[window, middle]:
+                low = middle + 1
+            else:
+                high = middle
+        held[i], held[L + i] = tables.angles[window, low, 0], tables.angles[window, low, 1]
+        mean[i] = ZERO
+
+
+@compiled
+def _observe(
+    observer: Observer,
+    n: int,
+    signal: Singles,
+    belief: Singles,
+    commands: Singles,
+    pending: Singles,
+    scratch: Singles,
+    angles: Singles,
+) -> None:
+    """Update the estimate from the record, and command what is not already on its way."""
+    for i in range(L):
+        scratch[i] = observer.snr * (observer.scale * signal[i] + observer.shift)
+    measure(belief, scratch, observer.snr, observer.unobserved)
+    evolve(belief, observer.maps, 0)
+    now = _slot(commands, n)
+    assumed = _slot(commands, n - observer.assumed_delay)
+    actual = _slot(commands, n - observer.actual_delay)
+    limit, first, second = observer.largest_turn, observer.response[0], observer.response[1]
+    for i in range(L):
+        wanted = best_angle(belief, i) - pending[i]
+        # Turns that differ by π give the same fidelity: take the shorter.
+        wanted -= np.float32(np.pi) * np.rint(wanted * np.float32(1 / np.pi))
+        commands[now + np.uint64(i)] = min(max(wanted, -limit), limit)
+    for i in range(L):
+        played = commands[assumed + np.uint64(i)]
+        pending[i] += commands[now + np.uint64(i)] - played
+        scratch[i] = scratch[L + i] = played
+    turn(belief, scratch)
+    for i in range(L):
+        angles[i] += first * commands[actual + np.uint64(i)]
+        angles[L + i] += second * commands[actual + np.uint64(i)]
+
+
+@compiled
+def _probe(
+    state: Singles, count: int, probe: int, at: int, sums: NDArray[np.float64], states: Singles
+) -> None:
+    for i in range(count):
+        for row in range(16):
+            sums[probe, row] += state[row * L + i]
+        sums[probe, 16] += np.float64(lane_fidelity(state, i)) ** 2
+    if states.size:
+        for i in range(count):
+            for row in range(16):
+                states[at + i, probe, row] = state[row * L + i]
+
+
+@compiled
+def advance(
+    program: Program,
+    key: np.uint64,
+    first_shot: int,
+    shots: int,
+    given: Singles,
+    record_from: int,
+    records: Singles,
+    probes: Indices,
+    sums: NDArray[np.float64],
+    states: Singles,
+) -> None:
+    """Run ``shots`` trajectories. An empty array switches its feature off.
+
+    Args:
+        given: Measured I, shape (steps, padded shots), to follow instead of sampling.
+        records: Receives I and Q from step ``record_from`` on: (samples, 2, padded shots).
+        probes: Rising numbers of steps after which the state is looked at.
+        sums: Receives, for each probe, the sums of the coordinates and of F².
+        states: Receives every shot's coordinates: (shots, probes, 16).
+    """
+    steps, loop, tables, observer = program.steps, program.loop, program.tables, program.observer
+    generators = _aligned(4).view(np.uint32)
+    state, belief = _aligned(16), _aligned(16)
+    outcome, idle, filtered, mean = _aligned(1), _aligned(1), _aligned(1), _aligned(1)
+    signal, angles, held, scratch = _aligned(2), _aligned(2), _aligned(2), _aligned(2)
+    pending = _aligned(1)
+    line = _ring(loop.delay)
+    commands = _ring(max(observer.assumed_delay, observer.actual_delay))
+
+    for at in range(0, shots, L):
+        count, column = min(L, shots - at), np.uint64(at)
+        seed_lanes(generators, key, first_shot + at)
+        _fill(state, program.initial)
+        _fill(belief, observer.initial)
+        for memory in (filtered, mean, signal, held, pending, line, commands):
+            _clear(memory)
+        probe = 0
+        if probes.size and probes[0] == 0:
+            _probe(state, count, 0, at, sums, states)
+            probe = 1
+
+        for n in range(steps.snr.size):
+            if given.size:
+                per_noise = ONE / steps.noise[n]
+                for i in range(L):
+                    signal[i] = given[n, column + np.uint64(i)]
+                    outcome[i] = signal[i] * per_noise
+            else:
+                draw_outcomes(state, generators, steps.snr[n], outcome, idle)
+                _detect(steps, n, outcome, idle, signal)
+            if 0 <= n - record_from < records.shape[0]:
+                for quadrature in range(2):
+                    row = records[n - record_from, quadrature]
+                    for i in range(L):
+                        row[column + np.uint64(i)] = signal[quadrature * L + i]
+            measure(state, outcome, steps.snr[n], steps.unobserved[n])
+            evolve(state, steps.maps, n)
+
+            observing = observer.first <= n < observer.stop
+            weight, pulse = tables.weight[n], tables.pulse[n]
+            if n < loop.steps:
+                _close_loop(loop, n, signal, line, filtered, angles)
+            else:
+                _clear(angles)
+            if weight:
+                for i in range(L):
+                    mean[i] += weight * signal[i]
+            if tables.decide[n] >= 0:
+                _decide(tables, tables.decide[n], mean, held)
+            if pulse:
+                for i in range(2 * L):
+                    angles[i] += pulse * held[i]
+            if observing:
+                _observe(observer, n, signal, belief, commands, pending, scratch, angles)
+            if n < loop.steps or pulse or observing:
+                turn(state, angles)
+
+            if probe < probes.size and probes[probe] == n + 1:
+                _probe(state, count, probe, at, sums, states)
+                probe += 1

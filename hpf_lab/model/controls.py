@@ -1,0 +1,107 @@
+"""The sampled waveforms that drive the stochastic master equation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpf_drivers import Estimator, InputError
+
+from .operators import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StepLookup:
+    """Average I over the steps ``window``, and spread the chosen turn over the steps ``pulse``.
+
+    ``angles`` has shape (len(edges) + 1, 2): a column for each qubit.
+    """
+
+    window: range
+    pulse: range
+    edges: Floats
+    angles: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StepEstimator:
+    """Locally optimal feedback on a state estimated from ``scale * I + shift`` during ``steps``.
+
+    Attributes:
+        assumed_delay: When the estimator believes that its commands act.
+        actual_delay: When they do.
+        response: The turn of each qubit per radian commanded.
+    """
+
+    steps: range
+    beliefs: Estimator
+    initial: str = "plus"
+    assumed_delay: float = 0.0
+    actual_delay: float = 0.0
+    max_rate: float = math.inf
+    scale: float = 1.0
+    shift: float = 0.0
+    response: tuple[float, float] = (1.0, 1.0)
+
+
+class Controls:
+    """Waveforms, constant within each step. Scalars stand for every step and both qubits.
+
+    The record is I + iQ = e^(i phase) (√strength <X> + noise), with a noise of 1/√(8ηk dt) in
+    each quadrature. The loop takes I times ``gate``, delays it, low-passes it to y, and turns each
+    qubit about y at ``gain`` · y.
+
+    Args:
+        dt: The length of each step in s. Steps may differ, except while the loop is in use.
+        strength: k(t)/k.
+        x: Drive about x in rad/s, shape (steps,) or (steps, 2); so are ``y``, ``detuning``
+            (H = detuning σz/2) and ``gain`` (1/s).
+        gate: By default, open while ``strength`` is above 0.
+    """
+
+    def __init__(
+        self,
+        dt: ArrayLike,
+        *,
+        strength: ArrayLike = 1.0,
+        x: ArrayLike = 0.0,
+        y: ArrayLike = 0.0,
+        detuning: ArrayLike = 0.0,
+        gain: ArrayLike = 0.0,
+        gate: ArrayLike | None = None,
+        phase: ArrayLike = 0.0,
+        lookups: tuple[StepLookup, ...] = (),
+        estimator: StepEstimator | None = None,
+    ) -> None:
+        self.dt = np.asarray(dt, dtype=float)
+        if self.dt.ndim != 1 or not self.dt.size or not np.all((self.dt > 0) & (self.dt < np.inf)):
+            raise InputError("dt must list the length of each step, all finite and above 0")
+        self.strength = self._sampled("strength", strength, 1)[:, 0]
+        if self.strength.min() < 0:
+            raise InputError("strength must not be negative")
+        self.phase = self._sampled("phase", phase, 1)[:, 0]
+        self.gate = self._sampled("gate", self.strength > 0 if gate is None else gate, 1)[:, 0]
+        self.gain = self._sampled("gain", gain, 2)
+        axes = {"x": x, "y": y, "detuning": detuning}
+        self.drive = np.stack([self._sampled(*axis, 2) for axis in axes.items()], axis=-1)
+        self.lookups = lookups
+        self.estimator = estimator
+
+    @property
+    def edges(self) -> Floats:
+        return np.concatenate([[0.0], np.cumsum(self.dt)])
+
+    def _sampled(self, name: str, values: ArrayLike, columns: int) -> Floats:
+        array = np.asarray(values, dtype=float)
+        try:
+            array = np.broadcast_to(
+                array[:, None] if array.ndim == 1 else array, (len(self.dt), columns)
+            )
+        except ValueError:
+            raise InputError(
+                f"{name} has shape {array.shape}, which does not fit {len(self.dt)} steps"
+            ) from None
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} must be finite")
+        return array

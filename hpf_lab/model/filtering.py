@@ -1,0 +1,58 @@
+"""The quantum filter: each shot's state, given its measured record."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpf_drivers import FeedbackTable, InputError
+
+from .device import Device
+from .operators import Floats, initial_state
+from .playback import controls_of, nearest, step_edges
+from .trajectories import Simulation, Trajectories
+
+
+def follow_records(
+    records: ArrayLike,
+    sample_edges: Floats,
+    table: FeedbackTable,
+    device: Device,
+    times: ArrayLike | None = None,
+) -> Trajectories:
+    """Follow records of shape (shots, samples), in units of X, through the model.
+
+    Sample ``i`` is the mean from ``sample_edges[i]`` to ``sample_edges[i + 1]``, counted from the
+    start of ``table``. The feedback that each shot got is worked out from its record.
+    """
+    samples = np.asarray(records, dtype=np.float32)
+    if sample_edges[0] > 1e-12 or sample_edges[-1] < table.duration * (1 - 1e-6):
+        raise InputError(
+            f"the records cover {sample_edges[0]:g} s to {sample_edges[-1]:g} s, but the table "
+            f"lasts from 0 to {table.duration:g} s"
+        )
+    # Steps that are whole samples, or whole fractions of one, keep the noise white.
+    period, wanted = float(np.diff(sample_edges).max()), 0.01 / device.k
+    dt = period * math.floor(wanted / period) or period / math.ceil(period / wanted)
+    edges = step_edges(table, device, dt)
+    at = np.atleast_1d(np.asarray(table.duration if times is None else times, dtype=float))
+    if not np.all((at >= 0) & (at <= table.duration * (1 + 1e-9))):
+        raise InputError(f"times must lie between 0 and the table's {table.duration:g} s")
+    simulation = Simulation(device, controls_of(table, edges), initial_state(table.initial))
+    return simulation.run(
+        len(samples),
+        np.uint64(0),
+        [nearest(edges, time) for time in at],
+        keep_states=True,
+        measured=lambda shots: _resampled(samples[shots.start : shots.stop], sample_edges, edges),
+    )
+
+
+def _resampled(samples: ArrayLike, old: Floats, new: Floats) -> Floats:
+    """Means over other intervals, keeping the integral."""
+    values = np.asarray(samples)
+    integral = np.zeros((len(values), len(old)))
+    np.cumsum(values * np.diff(old), axis=1, out=integral[:, 1:])
+    left = np.clip(np.searchsorted(old, new, side="right") - 1, 0, len(old) - 2)
+    at_new = integral[:, left] + values[:, left] * (new - old[left])
+    return np.asarray(np.diff(at_new, axis=1) / np.diff(new))

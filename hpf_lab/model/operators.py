@@ -1,0 +1,82 @@
+"""Operators, states, and the real coordinates that the model computes in.
+
+|0> is the ground state and σz|0> = +|0>. A state's 16 coordinates are the expectation values of
+A ⊗ B, with A and B from (|0><0|, |1><1|, σx, σy). In them the measurement is almost diagonal and
+everything else acts on one qubit at a time.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+IDENTITY = np.eye(2, dtype=complex)
+SIGMA_X = np.array([[0, 1], [1, 0]], dtype=complex)
+SIGMA_Y = np.array([[0, -1j], [1j, 0]])
+SIGMA_Z = np.diag([1, -1]).astype(complex)
+X_VALUES = np.array([1.0, 0.0, 0.0, -1.0])
+"""X on |00>, |01>, |10> and |11>."""
+TARGET = np.array([0, 1, 1, 0]) / np.sqrt(2)
+"""The triplet |t0>."""
+
+_ONE_QUBIT = np.array([np.diag([1, 0]), np.diag([0, 1]), SIGMA_X, SIGMA_Y])
+_BASIS = np.array([np.kron(a, b) for a in _ONE_QUBIT for b in _ONE_QUBIT])
+_DUAL = _BASIS / np.einsum("aij,aji->a", _BASIS, _BASIS)[:, None, None]
+
+
+def to_coordinates(rho: ArrayLike) -> Floats:
+    return np.asarray(np.einsum("aij,...ji->...a", _BASIS, np.asarray(rho)).real)
+
+
+def to_matrix(coordinates: ArrayLike) -> Complexes:
+    return np.tensordot(np.asarray(coordinates, dtype=float), _DUAL, axes=1)
+
+
+def observable(operator: ArrayLike) -> Floats:
+    """The row that, times a state's coordinates, gives the expectation of ``operator``."""
+    return np.asarray(np.einsum("aij,...ji->...a", _DUAL, np.asarray(operator)).real)
+
+
+def sandwich(left: ArrayLike, right: ArrayLike) -> Floats:
+    """The matrix, on coordinates, of ρ -> the Hermitian part of ``left @ ρ @ right``."""
+    return to_coordinates(np.asarray(left) @ _DUAL @ np.asarray(right)).T
+
+
+def rotation(angle: float, axis: float = np.pi / 2) -> Complexes:
+    """One qubit turned by ``angle`` about the equatorial axis at ``axis`` from x."""
+    generator = np.cos(axis) * SIGMA_X + np.sin(axis) * SIGMA_Y
+    return np.asarray(np.cos(angle / 2) * IDENTITY - 1j * np.sin(angle / 2) * generator)
+
+
+def initial_state(name: str) -> Complexes:
+    """The state that a protocol starts from. ``ground`` has had its first π/2 pulse."""
+    if name == "mixed":
+        singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
+        return (np.eye(4, dtype=complex) - np.outer(singlet, singlet)) / 3
+    turned = np.kron(rotation(np.pi / 2)[:, 0], rotation(np.pi / 2)[:, 0])
+    return np.asarray(np.outer(turned, turned.conj()), dtype=complex)
+
+
+def qubit_generator(
+    drive: ArrayLike, relaxation: ArrayLike, dephasing: ArrayLike, thermal: ArrayLike = 0.0
+) -> Floats:
+    """Bloch equations on one qubit's (p0, p1, x, y), with H = ``drive`` · σ/2.
+
+    ``drive`` has (x, y, z) on its last axis; the other axes broadcast with the rates.
+    """
+    wx, wy, wz = np.moveaxis(np.asarray(drive, dtype=float), -1, 0)
+    up = np.multiply(relaxation, thermal)
+    down = np.subtract(relaxation, up)
+    decay = np.divide(relaxation, 2) + np.asarray(dephasing)
+    entries = np.broadcast_arrays(
+        *(-up, down, -wy / 2, wx / 2),
+        *(up, -down, wy / 2, -wx / 2),
+        *(wy, -wy, -decay, -wz),
+        *(-wx, wx, wz, -decay),
+    )
+    return np.stack(entries, axis=-1).reshape(*entries[0].shape, 4, 4)
+
+
+FIDELITY = observable(np.outer(TARGET, TARGET))
+"""Coordinates times this row give the fidelity with the target."""

@@ -1,0 +1,110 @@
+"""What a feedback table does on a device, by the model alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpf_drivers import FeedbackTable
+
+from .average import AverageDynamics
+from .device import Device
+from .measures import concurrence, fidelity
+from .operators import Complexes, Floats, initial_state, to_matrix
+from .playback import controls_of, nearest, step_edges
+from .trajectories import simulate
+
+DEFAULT_SHOTS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The mean state against time.
+
+    Attributes:
+        states: Shape (times, 4, 4).
+        fidelity_error: One standard error; 0 where no trajectories were needed.
+        shots: The number of trajectories, or 0 for a deterministic result.
+    """
+
+    table: FeedbackTable
+    time: Floats
+    states: Complexes
+    fidelity_error: Floats
+    shots: int
+
+    @property
+    def fidelity(self) -> Floats:
+        return fidelity(self.states)
+
+    @property
+    def concurrence(self) -> Floats:
+        return concurrence(self.states)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "protocol": self.table.protocol,
+            "time": self.time.tolist(),
+            "fidelity": self.fidelity.tolist(),
+            "fidelity_error": self.fidelity_error.tolist(),
+            "concurrence": self.concurrence.tolist(),
+            "shots": self.shots,
+        }
+
+    def __str__(self) -> str:
+        source = f"{self.shots} trajectories" if self.shots else "deterministic"
+        rows = np.unique(np.linspace(0, len(self.time) - 1, 11).round().astype(int))
+        return "\n".join(
+            [f"Prediction for {self.table.protocol} ({source})", "time/us  fidelity  concurrence"]
+            + [
+                f"{self.time[i] * 1e6:7.4g}  {self.fidelity[i]:8.4f}  {self.concurrence[i]:11.4f}"
+                for i in rows
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def needs_trajectories(table: FeedbackTable, device: Device) -> bool:
+    """Whether the average state has no closed equation of its own."""
+    relaxes = bool(np.isfinite(device.t1).any())
+    return bool(
+        table.estimator
+        or (table.gain and device.loop_lag)
+        or (table.windows and (relaxes or device.amplifier_time_constant))
+    )
+
+
+def _curve_times(table: FeedbackTable, points: int) -> Floats:
+    """Evenly through the continuous part, then once after each window's pulse."""
+    lead = table.windows[0].start if table.windows else table.duration
+    pulses_done = [window.stop + table.dead_time for window in table.windows]
+    times = np.concatenate([np.linspace(0, lead, points), pulses_done, [table.duration]])
+    return times[np.concatenate([np.diff(times) > 1e-10 * table.duration, [True]])]
+
+
+def evaluate(
+    table: FeedbackTable,
+    device: Device,
+    *,
+    shots: int = DEFAULT_SHOTS,
+    dt: float | None = None,
+    seed: int | None = None,
+    points: int | None = None,
+) -> Prediction:
+    """Play ``table`` on ``device``. ``shots``, ``dt`` and ``seed`` apply to trajectories."""
+    if not needs_trajectories(table, device):
+        times = _curve_times(table, points or 241)
+        states = to_matrix(AverageDynamics(device).evolve(table, times))
+        return Prediction(table, times, states, np.zeros(len(times)), 0)
+    edges = step_edges(table, device, dt)
+    run = simulate(
+        device,
+        controls_of(table, edges),
+        shots,
+        seed=seed,
+        initial=initial_state(table.initial),
+        probes=[nearest(edges, time) for time in _curve_times(table, points or 51)],
+    )
+    times = edges[[nearest(edges, time) for time in run.times]]
+    return Prediction(table, times, run.mean_states, run.fidelity_error, shots)

@@ -1,0 +1,148 @@
+"""The three roles, wired straight to the simulated device."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Unpack
+
+import numpy as np
+from qcodes.instrument import InstrumentBaseKWArgs
+
+from hpf_drivers import (
+    AWG,
+    Acquisition,
+    AwgLimits,
+    ControllerLimits,
+    Digitizer,
+    DigitizerLimits,
+    FeedbackController,
+    InstrumentError,
+    Sequence,
+)
+from hpf_drivers.role import connected
+
+from .adc import Adc
+from .device import SimulatedDevice
+
+_SAMPLE_RATE = 200e6
+
+
+class SimulatedAWG(AWG):
+    """Plays on the simulated ``device``."""
+
+    simulated = True
+
+    def __init__(
+        self, name: str, device: str = "device", **kwargs: Unpack[InstrumentBaseKWArgs]
+    ) -> None:
+        self.device = connected(name, device, SimulatedDevice)
+        self._running = False
+        limits = AwgLimits(_SAMPLE_RATE, 2.0, max_segments=1024, max_samples=1 << 23, granularity=4)
+        super().__init__(name, limits, **kwargs)
+
+    def _load(self, sequence: Sequence) -> None:
+        self._running = False
+
+    def _start(self) -> None:
+        self._running = True
+
+    def _stop(self) -> None:
+        self._running = False
+
+    def _is_running(self) -> bool:
+        return self._running
+
+    def _shift_carrier(self, qubit: str, shift: float) -> None:
+        (self.device.q1 if qubit == "q1" else self.device.q2).carrier_shift = shift
+
+
+class SimulatedController(FeedbackController):
+    """A multiplier, a look-up table and a state estimator, with a real controller's limits."""
+
+    simulated = True
+
+    def __init__(
+        self,
+        name: str,
+        latency: float = 40e-9,
+        output_range: float = 1.0,
+        output_bits: int = 12,
+        max_windows: int = 256,
+        max_bins: int = 64,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        limits = ControllerLimits(
+            frozenset({"continuous", "lookup", "estimator"}),
+            latency=latency,
+            output_range=output_range,
+            output_bits=output_bits,
+            max_windows=max_windows,
+            max_bins=max_bins,
+            max_entries=max_windows * max_bins,
+            max_window_lengths=max_windows,
+        )
+        super().__init__(name, limits, **kwargs)
+
+    def _load(self, sequence: Sequence) -> None:
+        """It acts only through the shots that the digitizer draws, from what is loaded here."""
+
+    def _stop(self) -> None:
+        """It drives nothing while the AWG is stopped."""
+
+
+class SimulatedDigitizer(Digitizer):
+    """Records the device while ``awg`` plays and ``controller`` feeds back."""
+
+    simulated = True
+
+    def __init__(
+        self,
+        name: str,
+        awg: str = "awg",
+        controller: str = "controller",
+        input_range: float = 4.0,
+        bits: int = 16,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self._awg = connected(name, awg, SimulatedAWG)
+        self._controller = connected(name, controller, SimulatedController)
+        super().__init__(name, DigitizerLimits(_SAMPLE_RATE, input_range, bits, 500e-6), **kwargs)
+
+    def _load(self, sequence: Sequence) -> None:
+        """The windows are read from the loaded sequence."""
+
+    def _stop(self) -> None:
+        """An acquisition ends within `acquire`."""
+
+    def _acquire(
+        self, sequence: Sequence, shots: int, records: bool, start: Callable[[], None]
+    ) -> Acquisition:
+        if self._awg.running():
+            raise InstrumentError(self.name, "the AWG ran before arming, so the order is unknown")
+        start()
+        if not self._awg.running():
+            raise InstrumentError(self.name, "timed out with no trigger: the AWG is not running")
+        adc = Adc(self.limits.input_range, self.limits.bits)
+        windows = self.window_samples(sequence)
+        rows = self._awg.device.respond(
+            _together(self._awg.sequence, self._controller.sequence),
+            shots,
+            _SAMPLE_RATE,
+            range(windows[-1].stop),
+            lambda volts: adc.measure(volts, windows, records),
+        )
+        clipped, means, samples = np.split(rows, [1, 1 + len(windows)], axis=1)
+        return Acquisition(
+            means.copy(), samples.astype(np.complex64) if records else None, clipped.real.mean()
+        )
+
+
+@lru_cache(maxsize=1)
+def _together(played: Sequence, fed_back: Sequence | None) -> Sequence:
+    """The AWG's waveforms with the controller's feedback: each acts on what it was given."""
+    if played is fed_back:
+        return played
+    source = fed_back.segments[0] if fed_back else None
+    lookups, estimator = (source.lookups, source.estimator) if source else ((), None)
+    segments = (replace(s, lookups=lookups, estimator=estimator) for s in played.segments)
+    return replace(played, segments=tuple(segments))
