@@ -45,9 +45,13 @@ class Setup(Instrument):
         )
 
         self.pi_amplitude = self._add("pi_amplitude", 0.3, "V", volts, "Guess, within 2 times.")
-        self.t1 = self._add("t1", 20e-6, "s", Finite(1e-7, 1e-3), "Guess; sets the longest wait.")
+        self.t1 = self._add("t1", 20e-6, "s", Finite(1e-7), "Guess; sets the longest wait.")
         self.k = self._add("k", paper.k, "1/s", Finite(1e2, 1e10), "Guess.")
         self.eta = self._add("eta", paper.eta, "", Finite(0, 1, nonzero=NO_EFFICIENCY), "Guess.")
+        self.t_phi = self._add("t_phi", paper.t_phi[0], "s", Finite(1e-9), "Guess.")
+        self.link_dephasing = self._add(
+            "link_dephasing", paper.link_dephasing, "", Finite(0, 100), "Guess."
+        )
         self.loop_delay = self._add("loop_delay", paper.delay, "s", Finite(0, 1e-4), "Guess.")
         self.loop_time_constant = self._add(
             "loop_time_constant", paper.time_constant, "s", Finite(0, 1e-4), "Guess."

@@ -198,7 +198,7 @@ def _entry(file: StationFile, name: str) -> dict[str, Any]:
     return entry
 
 
-def _import_class(path: str) -> type:
+def _import_class(path: str) -> type[Instrument]:
     module_name, _, name = path.rpartition(".")
     try:
         with redirect_stdout(sys.stderr):
@@ -212,10 +212,10 @@ def _import_class(path: str) -> type:
     return found
 
 
-def _arguments(kind: type) -> dict[str, object]:
+def _arguments(kind: type[Instrument]) -> dict[str, object]:
     """The annotation of each argument. Has "**" if the class passes on ones that we cannot see."""
     arguments: dict[str, object] = {"metadata": None, "label": None}
-    for parameter in inspect.signature(kind).parameters.values():
+    for parameter in list(inspect.signature(kind.__init__).parameters.values())[1:]:
         if parameter.kind is not parameter.VAR_KEYWORD:
             arguments[parameter.name] = parameter.annotation
         elif "InstrumentBaseKWArgs" not in str(parameter.annotation):

@@ -13,8 +13,6 @@ from .errors import InputError, InstrumentError, LimitError
 from .role import Role, Usage
 from .sequence import Sequence
 
-# Rare clipped noise peaks change the variance by less than any error bar here.
-_TOLERATED_CLIPPING = 1e-3
 _RECORD_SAMPLES_AT_ONCE = 8_000_000
 
 
@@ -49,6 +47,9 @@ class Acquisition:
 
 class Digitizer(Role):
     """Records I and Q after each trigger, and averages them over the sequence's windows."""
+
+    tolerated_clipping = 1e-3
+    """Noise peaks clipped this rarely change the variance by less than any error bar here."""
 
     def __init__(
         self, name: str, limits: DigitizerLimits, **kwargs: Unpack[InstrumentBaseKWArgs]
@@ -105,7 +106,7 @@ class Digitizer(Role):
         if armed is None:
             raise InstrumentError(self.name, "timed out: it was not armed, so it saw no trigger")
         acquisition = self._acquire(self._loaded(), *armed, start)
-        if acquisition.clipped > _TOLERATED_CLIPPING:
+        if acquisition.clipped > self.tolerated_clipping:
             raise InstrumentError(
                 self.name,
                 f"the ADC clipped on {acquisition.clipped:.1%} of the samples (its range is "

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpf_drivers import InputError
 
+from ..progress import track
 from ._fastmath import LANES, Singles
 from ._kernel import advance
 from ._program import compile_program
@@ -26,15 +27,19 @@ _CHUNK = 32 * LANES
 
 
 def in_threads(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], threads: int | None = None
+    function: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    threads: int | None = None,
+    label: str = "",
 ) -> list[_Result]:
     """Map over the cores (``NUMBA_NUM_THREADS`` by default). The kernel releases the GIL."""
     threads = min(threads or numba.config.NUMBA_NUM_THREADS, len(items))
     if threads <= 1:
-        return [function(item) for item in items]
+        return [function(item) for item in (track(items, label) if label else items)]
     pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(function, items))
+        results = pool.map(function, items)
+        return list(track(results, label, len(items)) if label else results)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -118,6 +123,7 @@ class Simulation:
             raise InputError(f"shots must be 1 or more, not {shots}")
         if not at.size or at[0] < 0 or at[-1] > self.steps:
             raise InputError(f"probes must be numbers of steps from 0 to {self.steps}")
+        label = "trajectories" if shots * self.steps > 10**8 else ""
         recorded = range(self.steps if keep_records else 0)
 
         def run_chunk(first: int) -> tuple[Singles, Floats, Singles]:
@@ -126,7 +132,7 @@ class Simulation:
             return self._advance(key, chunk, recorded, at, keep_states, given)
 
         records, sums, states = zip(
-            *in_threads(run_chunk, range(0, shots, _CHUNK), threads), strict=True
+            *in_threads(run_chunk, range(0, shots, _CHUNK), threads, label), strict=True
         )
         means = np.sum(sums, axis=0) / shots
         variance = np.maximum(means[:, 16] - (means[:, :16] @ FIDELITY) ** 2, 0.0)

@@ -1,6 +1,6 @@
 """From the model to feedback tables."""
 
-from .coarsening import coarsen
+from .adapting import coarsen, retime
 from .constraints import Constraints
 from .continuous import constant_steady_state
 from .design import PROTOCOLS, Protocol
@@ -14,6 +14,7 @@ __all__ = [
     "coarsen",
     "constant_steady_state",
     "optimal_threshold",
+    "retime",
     "search_windows",
     "threshold_steady_state",
 ]

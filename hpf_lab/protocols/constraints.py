@@ -50,6 +50,9 @@ class Constraints:
     def floor(self, time: float) -> float:
         return math.floor(time / self.grid + 1e-6) * self.grid if self.grid else time
 
+    def ceil(self, time: float) -> float:
+        return -self.floor(-time) + 0.0
+
     def round(self, time: float) -> float:
         return self.floor(time + self.grid / 2)
 

@@ -73,6 +73,11 @@ class Protocol:
         if self.threshold is not None and not 0 <= self.threshold < math.inf:
             raise InputError(f"threshold must be finite and not negative, not {self.threshold}")
 
+    @property
+    def kinds(self) -> frozenset[FeedbackKind]:
+        """What a controller must be able to do to play this."""
+        return PROTOCOLS[self.name]
+
     def design(self, device: Device, constraints: Constraints | None = None) -> FeedbackTable:
         """The table for ``device``, at full resolution.
 

@@ -23,6 +23,7 @@ from ..model.average import (
 from ..model.device import Device
 from ..model.operators import FIDELITY, Floats, to_coordinates
 from ..model.prediction import evaluate
+from ..progress import track
 from .constraints import Constraints
 from .continuous import aslo_gain
 from .windows import aslo_rule, design_windows
@@ -93,7 +94,10 @@ def search_windows(
     """Optimise ``windows`` lengths that sum to ``duration`` by gradient, from equal ones."""
     chain = _Chain(device, initial)
 
+    ticks = iter(track(range(_ITERATIONS), "searching windows"))
+
     def loss(logits: Floats) -> tuple[float, Floats]:
+        next(ticks, None)
         shares = softmax(logits)
         fidelity, gradient = chain.fidelity_and_gradient(duration * shares)
         return -fidelity, shares * gradient.sum() - gradient

@@ -14,6 +14,7 @@ from ..model.measures import fidelity
 from ..model.operators import Floats, initial_state
 from ..model.prediction import evaluate
 from ..model.trajectories import Simulation, in_threads, stream_key
+from ..progress import track
 from .constraints import Constraints
 from .continuous import aslo_gain, natural_gain
 
@@ -91,7 +92,7 @@ def _ascend(family: _Family, vector: Floats, low: Floats, high: Floats) -> Float
     steps = int(np.clip(family.reference * k / 0.03, 48, 200))
     momentum, power = np.zeros((2, len(free)))
     visited = []
-    for iteration in range(1, _ITERATIONS + 1):
+    for iteration in track(range(1, _ITERATIONS + 1), "optimising"):
         key = stream_key(_DESIGN_STREAM, iteration)
         trials = np.clip(vector + np.stack([nudges, -nudges]), low, high)
         values = in_threads(

@@ -1,10 +1,10 @@
-"""Merge a table's bins until a controller can hold it."""
+"""Make a table playable: give it the controller's dead time, and merge its bins."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from hpf_drivers import FeedbackTable, Window
+from hpf_drivers import FeedbackTable, InputError, Window
 
 from ..model.average import AverageDynamics
 from ..model.device import Device
@@ -12,6 +12,37 @@ from ..model.operators import FIDELITY, Floats, observable
 from .constraints import Constraints
 
 _TRACE = observable(np.eye(4))
+
+
+def retime(table: FeedbackTable, constraints: Constraints) -> FeedbackTable:
+    """Put a table on the timing grid, with room for the latency and the pulse after each window.
+
+    Windows keep their lengths, so the table grows by any dead time that it lacked.
+    """
+    if not (table.windows or table.estimator):
+        return replace(table, duration=constraints.ceil(table.duration))
+    latency = constraints.ceil(max(table.latency, constraints.latency))
+    pulse_length = constraints.ceil(max(table.pulse_length, constraints.pulse_length))
+    windows, free_before, free_now = [], 0.0, 0.0
+    for number, window in enumerate(table.windows, 1):
+        start = free_now + constraints.ceil(max(window.start - free_before, 0.0))
+        length = constraints.round(window.length)
+        if length < constraints.shortest_window * (1 - 1e-9):
+            raise InputError(
+                f"window {number} lasts {window.length * 1e9:.6g} ns, which is shorter than the "
+                f"latency or shortest window of {constraints.shortest_window * 1e9:.6g} ns"
+            )
+        windows.append(Window(start, start + length, window.edges, window.angles))
+        free_before = window.stop + table.dead_time
+        free_now = start + length + latency + pulse_length
+    rest = table.duration - free_before
+    return replace(
+        table,
+        duration=free_now + (constraints.ceil(rest) if rest > 1e-9 * table.duration else 0.0),
+        windows=tuple(windows),
+        latency=latency,
+        pulse_length=pulse_length,
+    )
 
 
 def coarsen(

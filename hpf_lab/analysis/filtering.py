@@ -1,0 +1,127 @@
+"""The quantum filter on measured I/Q records: a lab's arrays, or a stored run."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..calibration import Calibration
+from ..files.text import PathLike
+from ..model.device import Device
+from ..model.filtering import follow_records
+from ..model.operators import Floats
+from ..model.trajectories import Trajectories
+from ..storage import DEFAULT_DATABASE, open_run
+from .shots import ShotsRun, Singles
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A block of raw records: I + iQ in volts, shape (shots, samples), from the table's start."""
+
+    volts: NDArray[np.complex64]
+    sample_rate: float
+
+
+def filter_records(
+    records: ArrayLike,
+    sample_rate: float,
+    table: FeedbackTable,
+    calibration: Calibration | Device,
+    *,
+    times: ArrayLike | None = None,
+    signal_gain: float | None = None,
+    signal_offset: complex | None = None,
+    signal_phase: float = 0.0,
+) -> Trajectories:
+    """Each shot's state at ``times`` (by default, the end), given its record.
+
+    Args:
+        records: I + iQ, or I alone, of shape (shots, samples). The first sample starts with the
+            table; samples after its end are ignored.
+        calibration: With a `Device`, records are in units of X unless a gain is given.
+        signal_phase: The records are ``signal_gain * X * exp(i signal_phase) + signal_offset``.
+            It is 0 for records taken with the calibrated tone.
+    """
+    volts = np.atleast_2d(np.asarray(records))
+    if volts.ndim != 2 or not volts.size or volts.dtype.kind not in "iufc":
+        raise InputError(f"records must be numbers of shape (shots, samples), not {volts.shape}")
+    if not 0 < sample_rate < math.inf:
+        raise InputError(f"sample_rate must be finite and above 0, not {sample_rate}")
+    volts = volts[:, : math.ceil(table.duration * sample_rate - 1e-6)]
+    if not np.isfinite(volts).all():
+        shot = int(np.flatnonzero(~np.isfinite(volts).all(axis=1))[0])
+        raise InputError(f"the record of shot {shot} holds NaN or infinity")
+    gain, offset, device = 1.0, 0.0, calibration
+    if isinstance(device, Calibration):
+        gain, offset = device["signal_gain"].value, device["signal_offset"].value
+        device = device.device()
+    gain = gain if signal_gain is None else signal_gain
+    if not 0 < abs(gain) < math.inf:
+        raise InputError(f"signal_gain must be finite and not 0, not {gain}")
+    centred = volts - (offset if signal_offset is None else signal_offset)
+    signal = (centred * complex(np.exp(-1j * signal_phase)) if signal_phase else centred).real / gain
+    return follow_records(signal, np.arange(volts.shape[1] + 1) / sample_rate, table, device, times)
+
+
+def filter_slices(
+    means: Singles,
+    slices: list[tuple[float, float]],
+    table: FeedbackTable,
+    calibration: Calibration,
+    times: ArrayLike | None = None,
+) -> Trajectories:
+    """The filter on ΔV of each slice, where there is no raw record. The tone is off between."""
+    edges = np.unique(np.round([0.0, *np.ravel(slices), table.duration], 13))
+    filled = np.zeros((len(means), len(edges) - 1), np.float32)
+    filled[:, np.searchsorted(edges, np.mean(slices, axis=1)) - 1] = means
+    return follow_records(filled, edges, table, calibration.device(), times)
+
+
+def _record_blocks(run: ShotsRun) -> Iterator[Records]:
+    raw = run.stored.other(run.stored.metadata["records"])
+    scale = np.float32(raw.metadata["volts_per_code"])
+    for codes in raw.blocks("record"):
+        volts = np.ascontiguousarray(codes * scale).view(np.complex64)[..., 0]
+        yield Records(volts, float(raw.metadata["sample_rate"]))
+
+
+def filter_stored(run: ShotsRun, times: ArrayLike | None = None) -> Iterator[Trajectories]:
+    if "records" in run.stored.metadata:
+        for block in _record_blocks(run):
+            yield filter_records(
+                block.volts, block.sample_rate, run.table, run.calibration, times=times
+            )
+    else:
+        for means in run.slice_blocks():
+            yield filter_slices(means, run.record.slices, run.table, run.calibration, times)
+
+
+def stored_filter_fidelities(run: ShotsRun, shots: int) -> Floats:
+    if "filter_fidelity" in run.stored.dataset.paramspecs:
+        return run.stored.values("filter_fidelity")
+    return np.concatenate([block.shot_fidelities[:, -1] for block in filter_stored(run)])[:shots]
+
+
+def filter_run(
+    run: int | str, db: PathLike = DEFAULT_DATABASE, *, times: ArrayLike | None = None
+) -> Iterator[Trajectories]:
+    """Each shot's state in a stored run, block by block.
+
+    It follows the raw records if the run has them, and the stored slices of ΔV if not.
+    """
+    with open_run(run, db) as stored:
+        yield from filter_stored(ShotsRun.of(stored), times)
+
+
+def load_records(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Iterator[Records]:
+    """The raw records of a run that was taken with ``raw=True``, block by block."""
+    with open_run(run, db) as stored:
+        shots = ShotsRun.of(stored)
+        if "records" not in shots.stored.metadata:
+            raise InputError(f"run {run} has no raw records: take it with --raw")
+        yield from _record_blocks(shots)

@@ -1,0 +1,152 @@
+"""The result of an entanglement run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpf_drivers import FeedbackTable
+
+from ..calibration import Calibration
+from ..model.operators import Complexes
+from .selection import Analysis
+from .shots import RunRecord
+from .tomography import CONFIDENCE, Estimate
+
+_FIGURES = (
+    *("fidelity", "fidelity_error", "concurrence", "concurrence_error"),
+    *("fidelity_bound", "entangled", "shots"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Fidelity and concurrence of all shots, with ``postselected`` beside them.
+
+    Attributes:
+        run_id: Of the run that holds the shots, in ``db``.
+        analysis_run_id: Of the run that holds this analysis, if it was stored.
+        partial: Whether the run stopped before all its shots were taken.
+    """
+
+    run_id: int | None
+    guid: str
+    db: Path
+    sample: str
+    seed: int
+    simulated: bool
+    partial: bool
+    table: FeedbackTable
+    calibration: Calibration
+    record: RunRecord
+    analysis: Analysis
+    analysis_run_id: int | None = None
+
+    @property
+    def fidelity(self) -> float:
+        return self.analysis.all_shots.fidelity
+
+    @property
+    def fidelity_error(self) -> float:
+        return self.analysis.all_shots.fidelity_error
+
+    @property
+    def concurrence(self) -> float:
+        return self.analysis.all_shots.concurrence
+
+    @property
+    def concurrence_error(self) -> float:
+        return self.analysis.all_shots.concurrence_error
+
+    @property
+    def state(self) -> Complexes:
+        return self.analysis.all_shots.state
+
+    @property
+    def entangled(self) -> bool:
+        return self.analysis.all_shots.entangled
+
+    @property
+    def shots(self) -> int:
+        return self.analysis.all_shots.shots
+
+    @property
+    def postselected(self) -> Estimate | None:
+        return self.analysis.postselected
+
+    @property
+    def kept_fraction(self) -> float:
+        return self.postselected.shots / self.shots if self.postselected else 1.0
+
+    @property
+    def predicted_fidelity(self) -> float:
+        """Of all shots, by the model with the calibrated figures and the table as played."""
+        return self.record.prediction.fidelity[-1]
+
+    @property
+    def verdict(self) -> str:
+        confidence = f"with {CONFIDENCE:.0%} confidence"
+        if self.entangled:
+            return f"Entangled without post-selection, {confidence}"
+        if self.postselected and self.postselected.entangled:
+            return f"Entangled only after post-selection, {confidence}"
+        return f"Entanglement is not shown {confidence}"
+
+    def to_dict(self) -> dict[str, Any]:
+        def figures(estimate: Estimate) -> dict[str, Any]:
+            return {name: getattr(estimate, name) for name in _FIGURES}
+
+        analysis = self.analysis
+        postselected = self.postselected and {
+            **figures(self.postselected),
+            "kept_fraction": self.kept_fraction,
+            "method": analysis.selection.method,
+            "window": analysis.selection.window,
+            "curve": [{"kept_fraction": p.x, **figures(p.estimate)} for p in analysis.curve],
+            "filter_check": [
+                {"predicted_fidelity": p.x, **figures(p.estimate)} for p in analysis.filter_check
+            ],
+        }
+        return {
+            "run_id": self.run_id,
+            "guid": self.guid,
+            **figures(analysis.all_shots),
+            "postselected": postselected,
+            "protocol": self.table.protocol,
+            "duration": self.table.duration,
+            "latency": self.table.latency,
+            "predicted_fidelity": self.predicted_fidelity,
+            "coarsening_loss": self.record.coarsening_loss,
+            "seed": self.seed,
+            "sample": self.sample,
+            "simulated": self.simulated,
+            "partial": self.partial,
+            "calibration_run_id": self.calibration.run_id,
+            "analysis_run_id": self.analysis_run_id,
+        }
+
+    def __str__(self) -> str:
+        flags = "".join(
+            f" ({flag})" for flag, on in (("SIMULATED", self.simulated), ("PARTIAL", self.partial)) if on
+        )
+        selection = self.analysis.selection
+        lines = [
+            f"Run {self.run_id}{flags}: {self.table.protocol} for "
+            f"{self.table.duration * 1e6:.4g} us, {self.shots} shots, seed {self.seed}",
+            f"  all shots          {self.analysis.all_shots}"
+            f"   (predicted F = {self.predicted_fidelity:.3f})",
+        ]
+        if self.postselected:
+            window = f"   (window to {selection.window * 1e9:.6g} ns)" if selection.window else ""
+            label = f"{selection.method}, {self.kept_fraction:.0%} kept"
+            lines.append(f"  {label:<19}{self.postselected}{window}")
+        if self.record.coarsening_loss:
+            loss = self.record.coarsening_loss
+            lines.append(f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F")
+        return "\n".join([*lines, f"{self.verdict}."])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from ..report import result_html
+
+        return result_html(self)

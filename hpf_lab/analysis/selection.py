@@ -1,0 +1,109 @@
+"""Post-selection, and the tomography of what it keeps. A score never sees the readout."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpf_drivers import InputError
+
+from ..calibration import Readout
+from ..errors import suggestion
+from ..files.table_json import Stored
+from ..units import Quantity, optional, quantity
+from .shots import Selection
+from .tomography import RESAMPLES, Estimate, count_outcomes, reconstruct
+
+VERSION = 1
+_METHODS = ("median", "filter", "none")
+_CURVE_FRACTIONS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.1)
+_CHECK_BINS = 6
+_QUICK_RESAMPLES = 60
+
+
+class Point(Stored):
+    """The tomography of a subset, at ``x``: its kept fraction or its predicted fidelity."""
+
+    x: float
+    estimate: Estimate
+
+
+class Analysis(Stored):
+    """Everything that is derived from a run's shots.
+
+    Attributes:
+        cut: The score of the worst shot kept: abs(ΔV), or the filter's fidelity.
+        curve: Against the kept fraction.
+        filter_check: Against the filter's mean fidelity, for equal groups of shots ranked by it.
+    """
+
+    version: int = VERSION
+    selection: Selection
+    all_shots: Estimate
+    postselected: Estimate | None = None
+    cut: float | None = None
+    curve: list[Point] = []
+    filter_check: list[Point] = []
+
+
+def checked_selection(method: str, keep: Quantity, window: Quantity | None = None) -> Selection:
+    if method not in _METHODS:
+        raise InputError(f"there is no post-selection {method!r}. {suggestion(method, _METHODS)}")
+    fraction = quantity(keep, "", "keep")
+    if not 0 < fraction <= 1:
+        raise InputError(f"keep is a fraction above 0 and at most 1, not {fraction:g}")
+    if window is not None and method != "median":
+        raise InputError(f"a window applies to median post-selection, not to {method}")
+    return Selection.model_validate(
+        {"method": method, "keep": fraction, "window": optional(window, "s", "window")}
+    )
+
+
+def best_shots(badness: NDArray[Any], fraction: float) -> NDArray[np.bool_]:
+    """A mask of exactly the best ``fraction``. Ties go to the earlier shots."""
+    count = max(round(fraction * len(badness)), 1)
+    limit = np.partition(badness, count - 1)[count - 1]
+    kept = badness < limit
+    kept[np.flatnonzero(badness == limit)[: count - kept.sum()]] = True
+    return np.asarray(kept)
+
+
+def analyse_shots(
+    settings: NDArray[Any],
+    readouts: NDArray[Any],
+    scores: NDArray[Any],
+    readout: Readout,
+    selection: Selection,
+    seed: int,
+) -> tuple[Analysis, NDArray[np.bool_]]:
+    """Returns the analysis and the mask. ``scores`` is ΔV, or the filter's fidelity."""
+
+    def tomography(chosen: NDArray[np.bool_], resamples: int = _QUICK_RESAMPLES) -> Estimate:
+        counts = count_outcomes(settings[chosen], readouts[chosen], readout.edges)
+        return reconstruct(counts, readout.counts, seed, resamples)
+
+    everything = np.ones(len(settings), bool)
+    all_shots = tomography(everything, RESAMPLES)
+    if selection.method == "none":
+        return Analysis(selection=selection, all_shots=all_shots), everything
+
+    badness = np.abs(scores) if selection.method == "median" else -scores
+    kept = best_shots(badness, selection.keep)
+    postselected = tomography(kept, RESAMPLES)
+    curve = {selection.keep: postselected, 1.0: all_shots}
+    for fraction in set(_CURVE_FRACTIONS) - set(curve):
+        curve[fraction] = tomography(best_shots(badness, fraction))
+    check, better = [], ~everything
+    for rank in range(1, _CHECK_BINS + 1) if selection.method == "filter" else ():
+        so_far = best_shots(badness, rank / _CHECK_BINS)
+        group, better = so_far & ~better, so_far
+        check.append(Point(x=scores[group].mean(dtype=float), estimate=tomography(group)))
+    analysis = Analysis(
+        selection=selection,
+        all_shots=all_shots,
+        postselected=postselected,
+        cut=abs(float(badness[kept].max())),
+        curve=[Point(x=x, estimate=estimate) for x, estimate in sorted(curve.items())],
+        filter_check=check,
+    )
+    return analysis, kept

@@ -1,0 +1,151 @@
+"""Analysing a run from the database alone, and storing the analysis."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpf_drivers import InputError
+
+from ..files.table_json import parse_versioned
+from ..files.text import PathLike
+from ..storage import DEFAULT_DATABASE, Database, RunWriter, StoredRun, Variable, open_run
+from ..units import Quantity
+from .filtering import stored_filter_fidelities
+from .result import Result
+from .selection import VERSION, Analysis, analyse_shots, checked_selection
+from .shots import SHOT, Selection, ShotsRun, mask
+from .tomography import Estimate
+
+SUMMARY_LABELS = {
+    "fidelity": "Fidelity",
+    "fidelity_error": "Fidelity, one standard deviation",
+    "concurrence": "Concurrence",
+    "concurrence_error": "Concurrence, one standard deviation",
+}
+
+
+def summary_columns(estimates: list[Estimate], prefix: str = "") -> dict[str, NDArray[Any]]:
+    return {
+        prefix + name: np.array([getattr(estimate, name) for estimate in estimates])
+        for name in SUMMARY_LABELS
+    }
+
+
+def write_mask(writer: RunWriter, kept: NDArray[np.bool_], block: int) -> None:
+    for first in range(0, len(kept), block):
+        shots = np.arange(first, first + block, dtype=np.int32)
+        writer.add({"shot": shots, "kept": kept[shots].astype(np.int8)})
+
+
+def store_analysis(
+    database: Database,
+    result: Result,
+    snapshot: Mapping[str, Any],
+    kept: NDArray[np.bool_] | None = None,
+) -> Result:
+    """A summary run of F and C against the kept fraction, with the mask if it is a new one."""
+    points = {p.x: p.estimate for p in result.analysis.curve} or {1.0: result.analysis.all_shots}
+    variables = [
+        Variable("kept_fraction", "Kept fraction"),
+        *(Variable(n, label, "", "kept_fraction", len(points)) for n, label in SUMMARY_LABELS.items()),
+        *([] if kept is None else [SHOT, mask(len(kept))]),
+    ]
+    metadata: dict[str, str | int] = {
+        "source": result.guid,
+        "analysis": result.analysis.model_dump_json(),
+        "seed": result.seed,
+        "simulated": int(result.simulated),
+        "summary": f"of run {result.run_id}: {result.postselected or result.analysis.all_shots}",
+    }
+    name = f"analysis ({result.analysis.selection.method})"
+    parents = {result.guid: "analysis of"}
+    with database.run(name, "analysis", variables, metadata, snapshot, parents) as writer:
+        writer.add({"kept_fraction": np.array(list(points)), **summary_columns([*points.values()])})
+        if kept is not None:
+            write_mask(writer, kept, result.record.block)
+    return replace(result, analysis_run_id=writer.run_id)
+
+
+def scores_of(run: ShotsRun, selection: Selection, shots: int) -> tuple[NDArray[Any], Selection]:
+    """What ``selection`` ranks the shots by, and the selection with the window really used."""
+    if selection.method == "filter":
+        return stored_filter_fidelities(run, shots), selection
+    delta_v, window = run.delta_v(selection.window)
+    return delta_v, selection.model_copy(update={"window": window})
+
+
+def _analyse(run: ShotsRun, selection: Selection) -> tuple[Analysis, NDArray[np.bool_]]:
+    stored = run.stored
+    settings = stored.values("setting")
+    if not settings.size:
+        raise InputError(f"run {stored.run_id} stopped before its first block, so it has no shots")
+    scores, selection = scores_of(run, selection, len(settings))
+    readouts, seed = stored.values("readout_i"), stored.metadata["seed"]
+    return analyse_shots(settings, readouts, scores, run.calibration.readout, selection, seed)
+
+
+def _result(run: ShotsRun, analysis: Analysis) -> Result:
+    stored = run.stored
+    return Result(
+        run_id=stored.run_id,
+        guid=stored.guid,
+        db=Path(str(stored.dataset.path_to_db)),
+        sample=stored.dataset.sample_name,
+        seed=stored.metadata["seed"],
+        simulated=bool(stored.metadata["simulated"]),
+        partial=stored.partial,
+        table=run.table,
+        calibration=run.calibration,
+        record=run.record,
+        analysis=analysis,
+    )
+
+
+def result_of(stored: StoredRun) -> Result:
+    """The stored analysis of an entanglement or analysis run. A partial run is analysed now."""
+    run = ShotsRun.of(stored)
+    text = stored.metadata.get("analysis")
+    if text is None:
+        return _result(run, _analyse(run, run.record.selection)[0])
+    result = _result(run, parse_versioned(text, Analysis, VERSION))
+    return replace(result, analysis_run_id=stored.run_id) if stored.kind == "analysis" else result
+
+
+def load_result(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Result:
+    """The result of a stored run, by its id or GUID. Nothing is written."""
+    with open_run(run, db) as stored:
+        return result_of(stored)
+
+
+def analyze(
+    run: int | str,
+    db: PathLike = DEFAULT_DATABASE,
+    *,
+    postselect: str | None = None,
+    keep: Quantity | None = None,
+    window: Quantity | None = None,
+) -> Result:
+    """Analyse a stored run again, and store that as a new run. The shots are left alone.
+
+    Args:
+        postselect: ``median``, ``filter`` or ``none``. By default, what the run used.
+        keep: The fraction of shots to keep.
+        window: When the median's integral ends. The nearest stored slice edge is used.
+    """
+    with open_run(run, db) as stored:
+        shots = ShotsRun.of(stored)
+        before = shots.record.selection
+        wants_median = window is not None or (keep is not None and before.method == "none")
+        selection = checked_selection(
+            postselect or ("median" if wants_median else before.method),
+            before.keep if keep is None else keep,
+            window,
+        )
+        analysis, kept = _analyse(shots, selection)
+        result, snapshot = _result(shots, analysis), shots.stored.dataset.snapshot or {}
+    with Database(db, result.sample) as database:
+        return store_analysis(database, result, snapshot, kept)

@@ -1,0 +1,48 @@
+"""The result of a duration sweep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpf_drivers import InputError
+
+from ..storage import StoredRun
+from .result import Result
+from .stored import SUMMARY_LABELS, result_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """A `Result` for each duration, in rising order. ``run_id`` is of the summary run."""
+
+    run_id: int | None
+    guid: str
+    results: tuple[Result, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        points = [result.to_dict() for result in self.results]
+        columns = {name: [point[name] for point in points] for name in SUMMARY_LABELS}
+        times = [point["duration"] for point in points]
+        return {"run_id": self.run_id, "guid": self.guid, "time": times, **columns, "runs": points}
+
+    def __str__(self) -> str:
+        label = " (SIMULATED)" if self.results[0].simulated else ""
+        rows = (
+            f"  {result.table.duration * 1e6:6.4g} us  {result.analysis.all_shots}"
+            + (f"   post-selected: {result.postselected}" if result.postselected else "")
+            for result in self.results
+        )
+        return "\n".join([f"Sweep, run {self.run_id}{label}: {self.results[0].table.protocol}", *rows])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from ..report import sweep_html
+
+        return sweep_html(self)
+
+
+def sweep_of(stored: StoredRun) -> Sweep:
+    members = stored.metadata.get("members", "").split()
+    if not members:
+        raise InputError(f"the sweep of run {stored.run_id} stopped before its first duration")
+    return Sweep(stored.run_id, stored.guid, tuple(result_of(stored.other(g)) for g in members))

@@ -1,0 +1,1 @@
+"""Measurement scripts. They see a station through the three roles and its `Setup` alone."""

@@ -1,0 +1,1 @@
+"""One module a calibration. `sequence` puts them in order."""

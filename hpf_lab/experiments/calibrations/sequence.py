@@ -1,0 +1,121 @@
+"""The calibrations in order: each needs only what those before it found."""
+
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...calibration import QUBITS, Calibration, Figures, Settings
+from ...errors import HpfWarning
+from ...progress import track
+from ...storage import Database, Variable
+from ..bench import Bench
+from .base import Experiment
+from .coherence import Ramsey, Relaxation
+from .dephasing import Dephasing
+from .loop import LoopResponse, LoopStrength
+from .offset import LoopOffset
+from .rabi import Rabi
+from .readout import ReadoutPhase, ReadoutResponse
+from .scale import Scale
+
+_LIFETIMES_TO_RESET = 4
+
+
+def steps(settings: Settings, known: Figures, loop: bool) -> Iterator[Experiment]:
+    """``known`` is read afresh for each step, so the caller may add to it as results come."""
+    for qubit in QUBITS:
+        yield Rabi(qubit, settings, known, fine=False)
+    yield ReadoutPhase("readout phase", settings, known)
+    for qubit in QUBITS:
+        yield Relaxation(qubit, settings, known)
+        shift = known[f"{qubit}_frequency_shift"].value
+        yield Ramsey(qubit, settings, known)
+        if known[f"{qubit}_frequency_shift"].value != shift:
+            yield Rabi(qubit, settings, known, fine=False)
+            yield Ramsey(qubit, settings, known, again=True)
+        yield Rabi(qubit, settings, known, fine=True)
+    yield Scale("signal scale", settings, known)
+    yield Dephasing("q2", settings, known, first=True)
+    yield Dephasing("q2", settings, known)
+    yield Dephasing("q1", settings, known)
+    if loop:
+        for qubit in QUBITS:
+            yield LoopOffset(qubit, settings, known, again=False)
+            yield LoopOffset(qubit, settings, known, again=True)
+            yield LoopStrength(qubit, settings, known)
+        yield LoopResponse(settings, known, first=True)
+        yield LoopResponse(settings, known, first=False)
+    yield ReadoutResponse("readout response", settings, known)
+
+
+def calibrate_bench(bench: Bench, database: Database, seed: int, loop: bool = True) -> Calibration:
+    """Run every step, and store the whole as one more run."""
+    loop = loop and "continuous" in bench.rig.controller.limits.kinds
+    known = bench.nominal_figures()
+    total = sum(1 for _ in steps(bench.settings, known, loop))
+    found, records, parents = {}, [], {}
+    bench.reseed(seed, stage=0)
+    for experiment in track(steps(bench.settings, known, loop), "calibrating", total):
+        bench.update(known)
+        fit, guid = experiment.run(bench, database, seed)
+        known |= fit.figures
+        found |= fit.figures
+        records += [fit.record] if fit.record else []
+        parents[guid] = "fitted from"
+    assert fit.readout
+    calibration = Calibration(
+        figures=found,
+        readout=fit.readout,
+        settings=bench.settings,
+        fits=records,
+        fingerprint=bench.fingerprint(),
+        timestamp=time.time(),
+        simulated=bench.simulated,
+    )
+    bench.update(found)
+
+    misfits = np.array([x.reduced_chi_square for x in records if x.reduced_chi_square is not None])
+    variables = [
+        Variable("fit", "Fit, in the order taken"),
+        Variable("reduced_chi_square", "Reduced chi-square", "", "fit", len(misfits)),
+    ]
+    metadata: dict[str, str | int] = {
+        "seed": seed,
+        "simulated": int(bench.simulated),
+        "calibration": calibration.model_dump_json(),
+        "summary": f"k = {found['k']}, eta = {found['eta']}",
+    }
+    snapshot = bench.snapshot()
+    with database.run("calibration", "calibration", variables, metadata, snapshot, parents) as run:
+        run.add({"fit": np.arange(1, len(misfits) + 1), "reduced_chi_square": misfits})
+    _warn_of_a_short_reset(calibration)
+    return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})
+
+
+def _warn_of_a_short_reset(calibration: Calibration) -> None:
+    reset, t1 = calibration.settings.reset_time, max(calibration.device().t1)
+    if reset < _LIFETIMES_TO_RESET * t1:
+        warnings.warn(
+            f"the reset time of {reset * 1e6:.3g} us is under {_LIFETIMES_TO_RESET} T1, so real "
+            "qubits would not start in the ground state. Raise setup.reset_time",
+            HpfWarning,
+            stacklevel=2,
+        )
+
+
+def warn_if_stale(calibration: Calibration, bench: Bench) -> None:
+    """Warn of a stored calibration that is old, or was taken with other settings."""
+    age, problems = time.time() - calibration.timestamp, []
+    if age > bench.setup.calibration_lifetime():
+        problems.append(f"is {age / 3600:.1f} hours old")
+    then, now = dict(calibration.settings), dict(bench.settings)
+    pulses = ("sample_rate", "pulse_length", "measurement_amplitude", "readout_amplitude", "reset_time")
+    changed = [name for name in pulses if then[name] != now[name]]
+    changed += sorted({n for n, _ in calibration.fingerprint.items() ^ bench.fingerprint().items()})
+    if changed:
+        problems.append(f"was taken with other settings of {', '.join(changed)}")
+    if problems:
+        message = f"the calibration of run {calibration.run_id} {' and '.join(problems)}"
+        warnings.warn(message, HpfWarning, stacklevel=2)

@@ -1,0 +1,99 @@
+"""What to measure, checked before any time is spent on the fridge."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+from hpf_drivers import FeedbackTable, InputError, LimitError
+
+from ..analysis.shots import Selection
+from ..analysis.tomography import SETTINGS
+from ..calibration import Calibration
+from ..errors import HpfWarning
+from ..protocols import Protocol, coarsen, retime
+from ..units import Quantity, count, optional
+from .bench import Bench
+
+DEFAULT_SHOTS = 72_000
+MAX_SHOTS = 100_000_000
+
+
+def checked_shots(shots: int | float | str) -> int:
+    return count(shots, "shots", len(SETTINGS), MAX_SHOTS)
+
+
+def as_protocol(
+    protocol: str | Protocol | FeedbackTable, duration: Quantity | None, steps: int | None
+) -> Protocol | FeedbackTable:
+    """A name and its options as a `Protocol`. A table is complete as it is."""
+    given = {
+        "duration": optional(duration, "s", "duration"),
+        "steps": None if steps is None else count(steps, "steps", 1, 10_000),
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    if isinstance(protocol, FeedbackTable):
+        if options:
+            raise InputError(f"a table has its own {' and '.join(options)}: leave that out")
+        return protocol
+    return replace(Protocol(protocol) if isinstance(protocol, str) else protocol, **options)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One entanglement run. ``gain_scale`` multiplies the table's gains and angles."""
+
+    protocol: Protocol | FeedbackTable
+    shots: int
+    selection: Selection
+    raw: bool = False
+    gain_scale: float = 1.0
+
+    def precheck(self, bench: Bench) -> None:
+        """Refuse now what no calibration could make playable."""
+        protocol, digitizer = self.protocol, bench.rig.digitizer
+        kinds = protocol.kinds
+        bench.rig.controller.require(kinds)
+        if "estimator" in kinds and self.gain_scale != 1:
+            raise InputError("the estimator has no gain to scale")
+        if self.raw and not digitizer.limits.has_records:
+            raise LimitError(f"{digitizer.name}: returns window means only, not raw records")
+        longest = digitizer.limits.max_record_length - 2 * bench.settings.max_readout_length
+        if (protocol.duration or 0) > longest:
+            raise LimitError(
+                f"{digitizer.name}: a duration of {protocol.duration:g} s is beyond the limit of "
+                f"{longest:.3g} s that its record length leaves"
+            )
+        constraints = bench.constraints()
+        if isinstance(protocol, FeedbackTable):
+            retime(protocol, constraints)
+            steps = len(protocol.windows)
+        else:
+            steps = protocol.steps or int(protocol.name in ("threshold", "discrete"))
+            if steps and protocol.duration:
+                constraints.equal_windows(protocol.duration, steps)
+        if steps > constraints.max_windows:
+            raise LimitError(
+                f"{bench.rig.controller.name}: the table size needs {steps} windows, but the "
+                f"limit is {constraints.max_windows} windows"
+            )
+
+    def table(self, bench: Bench, calibration: Calibration) -> tuple[FeedbackTable, float]:
+        """The table as this station can play it, and the predicted cost of coarsening it."""
+        device, constraints = calibration.device(), bench.constraints(calibration)
+        if isinstance(self.protocol, Protocol):
+            table = self.protocol.design(device, constraints)
+        else:
+            table = retime(self.protocol, constraints)
+            if table.dead_time > self.protocol.dead_time + constraints.grid / 2:
+                warnings.warn(
+                    f"the table was given this station's latency ({table.latency * 1e9:.6g} ns) "
+                    f"and pulse length, and now lasts {table.duration * 1e9:.6g} ns",
+                    HpfWarning,
+                    stacklevel=2,
+                )
+        if table.gain and not calibration.has_loop:
+            raise InputError(
+                f"the calibration of run {calibration.run_id} left out the analog loop, which "
+                f"{table.protocol} needs. Calibrate again"
+            )
+        table, loss = coarsen(table, device, constraints)
+        return table.scaled(self.gain_scale), loss

@@ -1,0 +1,185 @@
+"""Taking and storing the shots of one entanglement run."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpf_drivers import Acquisition, FeedbackTable, Sequence
+
+from ..analysis.filtering import filter_records, filter_slices
+from ..analysis.result import Result
+from ..analysis.selection import analyse_shots
+from ..analysis.shots import PredictedCurve, RunRecord
+from ..analysis.stored import store_analysis, write_mask
+from ..analysis.tomography import SETTINGS
+from ..calibration import Calibration
+from ..files.table_json import table_to_json
+from ..model import evaluate
+from ..model.playback import step_edges
+from ..progress import track
+from ..storage import Database, RunWriter, Variable
+from .bench import Bench
+from .entanglement import entanglement_sequence, slices_of, timing_of
+from .job import Job
+
+BLOCK_SHOTS = 9216
+"""At most this many shots, about a second of a fridge, are lost if the process is killed."""
+_PREDICTION_STEPS = 40_000_000
+_FULL_SCALE = 32767
+
+
+def block_size(shots: int, largest: int, rounds_of: int) -> int:
+    """Equal blocks, as QCoDeS needs them: a divisor of ``shots`` if there is a large one.
+
+    Whole rounds of the settings are preferred. With no such divisor, the blocks add up to a few
+    shots more.
+    """
+    fewest = math.ceil(shots / largest)
+    sizes = [shots // n for n in range(fewest, 4 * fewest + 1) if shots % n == 0]
+    return next((n for n in sizes if n % rounds_of == 0), sizes[0] if sizes else -(-shots // fewest))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job, designed and compiled for one station and calibration."""
+
+    job: Job
+    calibration: Calibration
+    table: FeedbackTable
+    sequence: Sequence
+    compiled: Sequence
+    record: RunRecord
+    needs_records: bool
+
+
+def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prepared:
+    """Design, compile and check against every limit. Nothing is uploaded."""
+    rig, device = bench.rig, calibration.device()
+    table, loss = job.table(bench, calibration)
+    slices = slices_of(table, rig)
+    sequence = entanglement_sequence(table, slices, bench.settings, calibration.figures)
+    compiled = rig.compile(sequence)
+    records = job.raw or (job.selection.method == "filter" and rig.digitizer.limits.has_records)
+    largest = min(BLOCK_SHOTS, rig.digitizer.max_shots(compiled, records))
+    block = block_size(job.shots, largest, len(sequence.segments))
+    shots = int(np.clip(_PREDICTION_STEPS / len(step_edges(table, device)), 4000, 100_000))
+    prediction = evaluate(table, device, shots=shots, seed=seed, points=51)
+    record = RunRecord(
+        shots=math.ceil(job.shots / block) * block,
+        block=block,
+        slices=slices,
+        selection=job.selection,
+        coarsening_loss=max(loss, 0.0),
+        prediction=PredictedCurve(
+            time=prediction.time.tolist(),
+            fidelity=prediction.fidelity.tolist(),
+            concurrence=prediction.concurrence.tolist(),
+        ),
+        timing=timing_of(compiled),
+    )
+    return Prepared(job, calibration, table, sequence, compiled, record, records)
+
+
+def _columns(prepared: Prepared, acquisition: Acquisition, sample_rate: float) -> dict[str, Any]:
+    """What is stored of each shot in a block."""
+    calibration, record, means = prepared.calibration, prepared.record, acquisition.means
+    delta_v = means[:, :-1].real - calibration["signal_offset"].value
+    delta_v /= calibration["signal_gain"].value
+    columns = {
+        "readout_i": means[:, -1].real,
+        "readout_q": means[:, -1].imag,
+        "delta_v": delta_v @ record.shares(),
+        **dict(zip(record.slice_names, delta_v.T, strict=True)),
+    }
+    if record.selection.method == "filter":
+        if acquisition.records is None:
+            states = filter_slices(delta_v, record.slices, prepared.table, calibration)
+        else:
+            states = filter_records(acquisition.records, sample_rate, prepared.table, calibration)
+        columns["filter_fidelity"] = states.shot_fidelities[:, -1]
+    settings = (np.arange(len(means)) % len(SETTINGS)).astype(np.int8)
+    return {"setting": settings} | {name: x.astype(np.float32) for name, x in columns.items()}
+
+
+@contextmanager
+def _raw_run(
+    bench: Bench, database: Database, shots: RunWriter, seed: int
+) -> Iterator[RunWriter]:
+    limits = bench.rig.digitizer.limits
+    variables = [Variable("record", "I and Q codes: (shot, sample, quadrature)")]
+    metadata: dict[str, str | int] = {
+        "source": shots.guid,
+        "seed": seed,
+        "simulated": int(bench.simulated),
+        "sample_rate": repr(limits.sample_rate),
+        "volts_per_code": repr(limits.input_range / _FULL_SCALE),
+        "summary": f"of run {shots.run_id}",
+    }
+    parents = {shots.guid: "raw records of"}
+    with database.run("raw records", "records", variables, metadata, bench.snapshot(), parents) as raw:
+        shots.annotate(records=raw.guid)
+        yield raw
+
+
+def _codes(records: NDArray[np.complex64], input_range: float) -> NDArray[np.int16]:
+    pairs = records.view(np.float32).reshape(*records.shape, 2) * np.float32(_FULL_SCALE / input_range)
+    return np.clip(np.rint(pairs, out=pairs), -_FULL_SCALE, _FULL_SCALE, out=pairs).astype(np.int16)
+
+
+def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> Result:
+    """Play the prepared job, storing each block as it comes, and analyse it."""
+    rig, record, calibration = bench.rig, prepared.record, prepared.calibration
+    rig.load(prepared.sequence)
+    filtered = record.selection.method == "filter"
+    metadata: dict[str, str | int] = {
+        "seed": seed,
+        "simulated": int(bench.simulated),
+        "table": table_to_json(prepared.table),
+        "calibration": calibration.model_dump_json(),
+        "record": record.model_dump_json(),
+    }
+    name = f"entangle ({prepared.table.protocol}, {prepared.table.duration * 1e6:.4g} us)"
+    parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
+    snapshot = bench.snapshot()
+    kept: dict[str, list[NDArray[Any]]] = {
+        column: [] for column in ("setting", "readout_i", "filter_fidelity" if filtered else "delta_v")
+    }
+    variables = record.variables(filtered)
+    with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
+        with ExitStack() as stack:
+            raw = prepared.job.raw and stack.enter_context(_raw_run(bench, database, writer, seed))
+            for first in track(range(0, record.shots, record.block), "measuring"):
+                acquisition = rig.acquire(record.block, prepared.needs_records)
+                columns = _columns(prepared, acquisition, rig.digitizer.limits.sample_rate)
+                # Records first, so that after a kill every stored shot has its record.
+                if raw and acquisition.records is not None:
+                    raw.add({"record": _codes(acquisition.records, rig.digitizer.limits.input_range)})
+                writer.add({"shot": np.arange(first, first + record.block, dtype=np.int32), **columns})
+                for column, blocks in kept.items():
+                    blocks.append(columns[column])
+        settings, readouts, scores = (np.concatenate(kept.pop(column)) for column in list(kept))
+        analysis, mask = analyse_shots(
+            settings, readouts, scores, calibration.readout, record.selection, seed
+        )
+        if analysis.postselected:
+            write_mask(writer, mask, record.block)
+        writer.annotate(analysis=analysis.model_dump_json(), summary=str(analysis.all_shots))
+    result = Result(
+        run_id=writer.run_id,
+        guid=writer.guid,
+        db=database.path,
+        sample=database.sample,
+        seed=seed,
+        simulated=bench.simulated,
+        partial=False,
+        table=prepared.table,
+        calibration=calibration,
+        record=record,
+        analysis=analysis,
+    )
+    return store_analysis(database, result, snapshot)

@@ -1,0 +1,160 @@
+"""The scripts that users call: calibrate, run and sweep."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from qcodes import Station
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..analysis.result import Result
+from ..analysis.selection import checked_selection
+from ..analysis.stored import SUMMARY_LABELS, summary_columns
+from ..analysis.sweep import Sweep
+from ..calibration import Calibration, load_calibration
+from ..files.text import PathLike
+from ..progress import track
+from ..progress_bar import showing_progress
+from ..protocols import Protocol
+from ..storage import DEFAULT_DATABASE, Database, Variable
+from ..units import Quantity, quantity
+from .bench import Bench, checked_seed
+from .calibrations.sequence import calibrate_bench, warn_if_stale
+from .job import DEFAULT_SHOTS, Job, as_protocol, checked_shots
+from .measurement import measure, prepare
+
+DEFAULT_SAMPLE = "unnamed"
+MAX_SWEEP_POINTS = 1000
+
+
+@contextmanager
+def _working(db: PathLike, sample: str, progress: bool | None) -> Iterator[Database]:
+    with showing_progress(progress), Database(db, sample) as database:
+        yield database
+
+
+def reused_calibration(
+    bench: Bench, calibration: Calibration | int | str | None, db: PathLike
+) -> Calibration | None:
+    if calibration is None:
+        return None
+    if not isinstance(calibration, Calibration):
+        calibration = load_calibration(calibration, db)
+    if calibration.simulated and not bench.simulated:
+        raise InputError(f"the calibration of run {calibration.run_id} is of a simulated device")
+    warn_if_stale(calibration, bench)
+    return calibration
+
+
+def calibrate(
+    station: Station,
+    *,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Measure all that the protocols need, through the instruments alone, and store it."""
+    bench, seed = Bench(station), checked_seed(seed)
+    with _working(db, sample, progress) as database:
+        return calibrate_bench(bench, database, seed)
+
+
+def run(
+    station: Station,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    shots: int = DEFAULT_SHOTS,
+    postselect: str = "median",
+    keep: Quantity = 0.5,
+    calibration: Calibration | int | str | None = None,
+    gain_scale: float = 1.0,
+    raw: bool = False,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Calibrate, design and load the table, run, do tomography, post-select and store.
+
+    Args:
+        protocol: A name, a `Protocol` with further options, or a table to play.
+        shots: The total over the 36 tomography settings.
+        postselect: ``median``, ``filter`` or ``none``, which keeps the fraction ``keep``.
+        calibration: One to reuse: itself, its run in ``db``, or ``"latest"``.
+        gain_scale: Multiplies every gain and angle. -1 is the control with the wrong sign.
+        raw: Also store every shot's I and Q samples, in a linked run.
+        seed: Fixes the bootstrap, and the shots of a simulated station.
+        progress: Whether to show bars. By default, in a terminal or a notebook.
+    """
+    bench, seed = Bench(station), checked_seed(seed)
+    job = Job(
+        as_protocol(protocol, duration, steps),
+        checked_shots(shots),
+        checked_selection(postselect, keep),
+        raw,
+        quantity(gain_scale, "", "gain_scale"),
+    )
+    job.precheck(bench)
+    reused = reused_calibration(bench, calibration, db)
+    with _working(db, sample, progress) as database:
+        used = reused or calibrate_bench(bench, database, seed, loop=bool(job.protocol.kinds))
+        bench.update(used.figures)
+        bench.reseed(seed, stage=1)
+        return measure(bench, database, prepare(bench, job, used, seed), seed)
+
+
+def sweep(
+    station: Station,
+    durations: Iterable[Quantity],
+    protocol: str | Protocol = "continuous",
+    *,
+    steps: int | None = None,
+    shots: int = DEFAULT_SHOTS,
+    postselect: str = "median",
+    keep: Quantity = 0.5,
+    calibration: Calibration | int | str | None = None,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """`run` at each duration, with one calibration, and a summary run of F and C against time."""
+    bench, seed = Bench(station), checked_seed(seed)
+    selection = checked_selection(postselect, keep)
+    times = sorted({quantity(duration, "s", "duration") for duration in durations})
+    if not 1 <= len(times) <= MAX_SWEEP_POINTS:
+        raise InputError(f"a sweep takes 1 to {MAX_SWEEP_POINTS} durations, not {len(times)}")
+    jobs = [Job(as_protocol(protocol, t, steps), checked_shots(shots), selection) for t in times]
+    for job in jobs:
+        job.precheck(bench)
+    reused = reused_calibration(bench, calibration, db)
+    prefixes = ("", "postselected_") if postselect != "none" else ("",)
+    variables = [Variable("duration", "Duration", "s")] + [
+        Variable(prefix + name, label + (", post-selected" if prefix else ""), "", "duration", len(jobs))
+        for prefix in prefixes
+        for name, label in SUMMARY_LABELS.items()
+    ]
+    with _working(db, sample, progress) as database:
+        used = reused or calibrate_bench(bench, database, seed, loop=bool(jobs[0].protocol.kinds))
+        bench.update(used.figures)
+        metadata: dict[str, str | int] = {
+            "seed": seed,
+            "simulated": int(bench.simulated),
+            "calibration": used.model_dump_json(),
+            "summary": f"{len(jobs)} durations",
+        }
+        results: list[Result] = []
+        with database.run("duration sweep", "sweep", variables, metadata, bench.snapshot()) as writer:
+            for stage, job in enumerate(track(jobs, "sweeping"), 1):
+                bench.reseed(seed, stage)
+                results.append(result := measure(bench, database, prepare(bench, job, used, seed), seed))
+                columns = summary_columns([result.analysis.all_shots])
+                if result.postselected:
+                    columns |= summary_columns([result.postselected], prefixes[1])
+                writer.annotate(members=" ".join(member.guid for member in results))
+                writer.add({"duration": np.array([result.table.duration]), **columns})
+        return Sweep(writer.run_id, writer.guid, tuple(results))

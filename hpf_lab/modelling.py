@@ -1,0 +1,70 @@
+"""Designing and predicting from figures alone, with no station."""
+
+from dataclasses import replace
+
+from hpf_drivers import FeedbackTable
+
+from .calibration import Calibration
+from .experiments.bench import checked_seed, lookup_latency
+from .experiments.job import MAX_SHOTS, as_protocol
+from .model import Device, Prediction, evaluate
+from .model.prediction import DEFAULT_SHOTS
+from .progress_bar import showing_progress
+from .protocols import Constraints, Protocol, retime
+from .units import Quantity, count, optional
+
+
+def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constraints]:
+    """A device's delay is its look-ups' latency too. A calibration knows its station's."""
+    if isinstance(source, Device):
+        return source, Constraints(latency=source.delay)
+    settings = source.settings
+    latency = lookup_latency(settings, source.figures)
+    return source.device(), Constraints(latency, settings.pulse_length, settings.grid)
+
+
+def design(
+    device: Device | Calibration,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    constraints: Constraints | None = None,
+    progress: bool | None = None,
+) -> FeedbackTable:
+    """The table of a protocol for a device. A table is only given the latency that it lacks."""
+    figures, usual = device_and_constraints(device)
+    wanted = as_protocol(protocol, duration, steps)
+    if isinstance(wanted, FeedbackTable):
+        return retime(wanted, replace(constraints or usual, grid=0.0))
+    with showing_progress(progress):
+        return wanted.design(figures, constraints or usual)
+
+
+def predict(
+    device: Device | Calibration,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    constraints: Constraints | None = None,
+    shots: int = DEFAULT_SHOTS,
+    dt: Quantity | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Prediction:
+    """Fidelity and concurrence against time, by the model alone.
+
+    The result is deterministic where the average state has an equation of its own. Elsewhere it
+    comes from ``shots`` trajectories in steps of ``dt``, none of which the design has seen.
+
+    >>> round(float(predict(Device(k=1e6), duration="1us").fidelity[-1]), 4)  # 1 - exp(-2)/2
+    0.9323
+    """
+    shots, step = count(shots, "shots", 1, MAX_SHOTS), optional(dt, "s", "dt")
+    seed = checked_seed(seed)
+    with showing_progress(progress):
+        table = design(
+            device, protocol, duration=duration, steps=steps, constraints=constraints, progress=progress
+        )
+        return evaluate(table, device_and_constraints(device)[0], shots=shots, dt=step, seed=seed)

@@ -1,0 +1,17 @@
+"""Long work says how far it is. Whether that shows is up to the caller."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+Display = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
+
+display: ContextVar[Display | None] = ContextVar("display", default=None)
+
+
+def track(items: Iterable[_Item], label: str, total: int | None = None) -> Iterable[_Item]:
+    show = display.get()
+    if show is None:
+        return items
+    return show(items, label, len(items) if isinstance(items, Sequence) else total)
