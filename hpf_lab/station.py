@@ -28,6 +28,7 @@ from .units import count, quantity
 
 _log = logging.getLogger(__name__)
 _REFERENCE = re.compile(r"\$\{([\w.]+)\}")
+_EXTRAS = dict.fromkeys(("qblox_instruments", "q1simulator", "PySide6"), "qblox")
 _open_stations: list["Station"] = []
 
 
@@ -204,7 +205,9 @@ def _import_class(path: str) -> type[Instrument]:
         with redirect_stdout(sys.stderr):
             module = importlib.import_module(module_name)
     except ImportError as error:
-        raise InputError(f"cannot import {module_name}: {error}") from None
+        extra = _EXTRAS.get((error.name or "").split(".")[0])
+        remedy = f'. Install the extra, in a clone of hpf-lab: pip install ".[{extra}]"'
+        raise InputError(f"cannot import {module_name}: {error}{remedy * bool(extra)}") from None
     found = getattr(module, name, None)
     if not (isinstance(found, type) and issubclass(found, Instrument)):
         names = [word for word in dir(module) if word[0].isupper()]

@@ -10,7 +10,7 @@ from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentChanne
 from qcodes.parameters import Parameter
 
 from .errors import InputError, InstrumentError, LimitError
-from .role import Role, Usage
+from .role import Role, Usage, connected
 from .sequence import ANALOG_CHANNELS, DRIVE_CHANNELS, GAIN_CHANNELS, READOUT_CHANNELS, Sequence
 from .validators import Finite
 
@@ -81,6 +81,9 @@ class AWG(Role):
         self.sources = dict(sources or {})
         if not set(self.sources) <= {"q1", "q2"}:
             raise InputError(f"{name}: sources takes the keys q1 and q2, not {list(self.sources)}")
+        for source in self.sources.values():
+            if "frequency" not in connected(name, source, Instrument).parameters:
+                raise InputError(f"{name}: the source {source} has no frequency parameter")
         super().__init__(name, **kwargs)
         self.limits = limits
         self.sample_rate = self._declare("sample_rate", limits.sample_rate, "S/s", "Of sequences.")
@@ -131,6 +134,16 @@ class AWG(Role):
         """Switch the outputs on and play from the first segment until `stop`."""
         self._loaded()
         self._start()
+
+    def close(self) -> None:
+        """Also put the sources back, so that a stored shift is never added to an earlier one."""
+        try:
+            if Instrument.is_valid(self):
+                self.stop()
+                self.q1.frequency_shift(0.0)
+                self.q2.frequency_shift(0.0)
+        finally:
+            Instrument.close(self)
 
     def _start(self) -> None:
         raise NotImplementedError

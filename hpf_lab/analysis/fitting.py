@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..errors import CalibrationError
 from ..model.operators import Floats
@@ -55,14 +55,14 @@ def fit_curves(
     freedom = max(y.size - len(start), 1)
     misfit = float(solution.fun @ solution.fun)
     beyond_allowance = np.sum(solution.fun**2 / (1 + (allowance / errors.ravel()) ** 2))
-    if not solution.success or not chi2.sf(beyond_allowance, freedom) > _REFUSE_BELOW:
+    if not solution.success or not chdtrc(freedom, beyond_allowance) > _REFUSE_BELOW:
         raise CalibrationError(
             f"the model does not fit the data (chi-square {misfit:.0f} for {freedom} degrees of "
             "freedom)"
         )
     # The ridge turns a parameter that the data says nothing of into a huge error, not a zero.
     curvature = solution.jac.T @ solution.jac + 1e-6 * np.eye(len(start))
-    widen = math.sqrt(misfit / freedom) if chi2.sf(misfit, freedom) < _WIDEN_BELOW else 1.0
+    widen = math.sqrt(misfit / freedom) if chdtrc(freedom, misfit) < _WIDEN_BELOW else 1.0
     return CurveFit(
         values=solution.x * unit,
         errors=np.sqrt(np.abs(np.diag(np.linalg.inv(curvature)))) * unit * widen,

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from hpf_drivers import Estimator, InputError
 
@@ -12,7 +11,7 @@ from ._fastmath import Singles, f32
 from ._kernel import Loop, Observer, Program, Steps, Tables
 from .controls import Controls, StepEstimator
 from .device import Device
-from .operators import Floats, initial_state, qubit_generator, to_coordinates
+from .operators import Floats, expm, initial_state, qubit_generator, to_coordinates
 
 
 def compile_program(device: Device, controls: Controls, initial: ArrayLike) -> Program:
@@ -56,7 +55,8 @@ def _steps(device: Device, controls: Controls) -> Steps:
         device.thermal_population,
     )
     # Waveforms are mostly flat, so most steps repeat the one before.
-    changed = np.concatenate([[True], (exponents[1:] != exponents[:-1]).any(axis=(1, 2, 3))])
+    rounded = exponents.astype(np.float32)
+    changed = np.concatenate([[True], (rounded[1:] != rounded[:-1]).any(axis=(1, 2, 3))])
     return Steps(
         snr=_singles(np.sqrt(8 * device.eta * k * dt)),
         unobserved=_singles(np.exp(-np.minimum((1 - device.eta) * k * dt, 20))),

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 from scipy.special import ndtr
 
 from hpf_drivers import FeedbackTable, Window
@@ -14,6 +13,7 @@ from .operators import (
     FIDELITY,
     X_VALUES,
     Floats,
+    expm,
     initial_state,
     qubit_generator,
     sandwich,

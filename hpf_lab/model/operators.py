@@ -78,5 +78,21 @@ def qubit_generator(
     return np.stack(entries, axis=-1).reshape(*entries[0].shape, 4, 4)
 
 
+def expm(generators: Floats) -> Floats:
+    """The exponential of each matrix in a stack, by a Taylor series with scaling and squaring.
+
+    SciPy's goes through a stack one matrix at a time, which for ones this small is 20 times slower.
+    """
+    norms = np.abs(generators).sum(axis=-1).max(axis=-1)
+    squarings = np.ceil(np.log2(np.maximum(4 * norms, 1.0)))[..., None, None]
+    scaled = generators / 2**squarings
+    result = identity = np.eye(generators.shape[-1])
+    for order in range(11, 0, -1):
+        result = identity + scaled @ result / order
+    for done in range(int(squarings.max(initial=0))):
+        result = np.where(done < squarings, result @ result, result)
+    return result
+
+
 FIDELITY = observable(np.outer(TARGET, TARGET))
 """Coordinates times this row give the fidelity with the target."""

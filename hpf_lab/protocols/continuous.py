@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 from hpf_drivers import Curve
 
 from ..model.average import AverageDynamics, start_of
 from ..model.device import Device
-from ..model.operators import FIDELITY, Floats
+from ..model.operators import FIDELITY, Floats, expm
 
 _KNOTS = 201
 

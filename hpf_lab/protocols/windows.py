@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import expm
 from scipy.special import erfc, softmax
 
 from hpf_drivers import Window
 
 from ..model.average import COSINE_ROW, LEVELS, SINE_ROW, AverageDynamics, turned_sum
-from ..model.operators import FIDELITY, Floats
+from ..model.operators import FIDELITY, Floats, expm
 from .constraints import Constraints
 
 Rule = Callable[[Floats, float], tuple[Floats, Floats]]

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from scipy.linalg import expm
 
 from ...analysis.fitting import fit_curves, strongest_rate
 from ...calibration import Figure, Figures, Settings
-from ...model.operators import Floats, qubit_generator
+from ...model.operators import Floats, expm, qubit_generator
 from ...storage import Variable
 from ..pulses import FLIP, NOTHING, READ_X
 from .base import Columns, Experiment, Fit, Plan

@@ -1,0 +1,146 @@
+"""A SCPI instrument on a loopback port."""
+
+import re
+import socket
+import socketserver
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import BinaryIO, Unpack
+
+from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+from qcodes.parameters import Parameter
+
+Handler = Callable[[list[int], str, bytes], str | None]
+"""Takes the header's numeric suffixes, the argument and any binary block. Returns any reply."""
+Check = Callable[[str], bool]
+
+
+class ScpiError(Exception):
+    """Goes to the error queue. As on an instrument, a query that fails gets no reply."""
+
+    def __init__(self, code: int, text: str) -> None:
+        super().__init__(f'{code},"{text}"')
+
+
+def within(low: float, high: float) -> Check:
+    return lambda text: low <= float(text) <= high
+
+
+def one_of(*choices: str) -> Check:
+    return lambda text: text.upper() in choices
+
+
+def short_form(header: str) -> tuple[str, list[int]]:
+    """``SOURce2:VOLTage?`` as ``SOUR:VOLT?``, and its numeric suffixes."""
+    suffixes = [int(digits) for digits in re.findall(r"\d+", header)]
+    words = re.sub(r"\d+|\?", "", header).strip(":").upper().split(":")
+    short = (word[: 3 if word[3] in "AEIOU" else 4] if len(word) > 4 else word for word in words)
+    return ":".join(short) + "?" * header.endswith("?"), suffixes
+
+
+def _read_message(stream: BinaryIO) -> tuple[str, bytes] | None:
+    """A message ends with a newline or with a binary block, whose length is in its header."""
+    text, quoted = bytearray(), False
+    while character := stream.read(1):
+        if character == b"\n":
+            return text.decode("latin-1"), b""
+        if character == b"#" and not quoted:
+            size = int(stream.read(int(stream.read(1))))
+            block = stream.read(size)
+            return (text.decode("latin-1"), block) if len(block) == size else None
+        quoted ^= character == b'"'
+        text += character
+    return None
+
+
+class ScpiEmulator(Instrument):
+    """Serves from when it is made until it is closed. ``address`` is its VISA resource name.
+
+    A subclass fills ``settings`` with values that are only kept, and ``handlers`` with the rest.
+    """
+
+    simulated = True
+
+    def __init__(self, name: str, identity: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
+        super().__init__(name, **kwargs)
+        self.lock = threading.RLock()
+        self.settings: dict[str, tuple[str, Check | None]] = {}
+        self._values: dict[tuple[str | int, ...], str] = {}
+        self._errors: deque[str] = deque(maxlen=32)
+        self._clients: set[socket.socket] = set()
+        self.handlers: dict[str, Handler] = {
+            "*IDN?": lambda *_: identity,
+            "*OPC?": lambda *_: "1",
+            "*CLS": lambda *_: self._errors.clear(),
+            "SYST:ERR?": lambda *_: self._next_error(),
+            "SYST:ERR:CODE?": lambda *_: self._next_error().split(",")[0],
+        }
+        self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), self._serve)  # type: ignore[arg-type]
+        self._server.daemon_threads = True
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+        resource = f"TCPIP0::127.0.0.1::{self._server.server_address[1]}::SOCKET"
+        self.address: Parameter = self.add_parameter("address", get_cmd=lambda: resource)
+
+    def get_idn(self) -> dict[str, str | None]:
+        return {"vendor": "hpf-lab", "model": type(self).__name__, "serial": None, "firmware": None}
+
+    def value(self, header: str, *suffixes: int) -> str:
+        return self._values.get((header, *suffixes), self.settings[header][0])
+
+    def drop_connections(self) -> None:
+        for client in list(self._clients):
+            with suppress(OSError):
+                client.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        if Instrument.is_valid(self):
+            self._server.shutdown()
+            self._server.server_close()
+            self.drop_connections()
+        super().close()
+
+    def _next_error(self) -> str:
+        return self._errors.popleft() if self._errors else '0,"No error"'
+
+    def _serve(self, client: socket.socket, *_: object) -> None:
+        clients = self._clients
+        clients.add(client)
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError, ValueError), client.makefile("rb") as stream:
+            while message := _read_message(stream):
+                with self.lock:
+                    reply = self._execute(*message)
+                if reply is not None:
+                    client.sendall(reply.encode("latin-1") + b"\n")
+                elif quick := getattr(socket, "TCP_QUICKACK", None):
+                    # Or the client holds its next message back for 40 ms.
+                    client.setsockopt(socket.IPPROTO_TCP, quick, 1)
+        clients.discard(client)
+
+    def _execute(self, text: str, block: bytes) -> str | None:
+        header, _, argument = text.strip().partition(" ")
+        if not header:
+            return None
+        key, suffixes = short_form(header)
+        try:
+            if key in self.handlers:
+                return self.handlers[key](suffixes, argument.strip(), block)
+            return self._setting(key, suffixes, argument.strip())
+        except ScpiError as error:
+            self._errors.append(str(error))
+        except (ValueError, IndexError):
+            self._errors.append(str(ScpiError(-104, f"Data type error; {header}")))
+        return None
+
+    def _setting(self, key: str, suffixes: list[int], argument: str) -> str | None:
+        if key.rstrip("?") not in self.settings:
+            raise ScpiError(-113, f"Undefined header; {key}")
+        if key.endswith("?"):
+            return self.value(key[:-1], *suffixes)
+        check = self.settings[key][1]
+        if check and not check(argument):
+            raise ScpiError(-222, f"Data out of range; {key} {argument}")
+        self._values[(key, *suffixes)] = argument
+        return None
