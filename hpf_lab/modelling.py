@@ -65,6 +65,11 @@ def predict(
     seed = checked_seed(seed)
     with showing_progress(progress):
         table = design(
-            device, protocol, duration=duration, steps=steps, constraints=constraints, progress=progress
+            device,
+            protocol,
+            duration=duration,
+            steps=steps,
+            constraints=constraints,
+            progress=progress,
         )
         return evaluate(table, device_and_constraints(device)[0], shots=shots, dt=step, seed=seed)

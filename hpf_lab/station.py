@@ -13,7 +13,7 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, Self
 
-import qcodes
+import qcodes.station
 from qcodes.instrument import Instrument, InstrumentBase
 from qcodes.parameters import ParameterBase
 from qcodes.validators import Ints
@@ -32,7 +32,7 @@ _EXTRAS = dict.fromkeys(("qblox_instruments", "q1simulator", "PySide6"), "qblox"
 _open_stations: list["Station"] = []
 
 
-class Station(qcodes.Station):
+class Station(qcodes.station.Station):
     """A QCoDeS station that `load_station` made. Closing it switches the outputs off."""
 
     def load_config_files(self, *filenames: str) -> None:

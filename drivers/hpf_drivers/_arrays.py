@@ -1,11 +1,13 @@
 """Checks shared by the sequence and table types."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 # Far below any sample period, far above the rounding error of a sum of times.
 TIME_TOLERANCE = 1e-13

@@ -16,7 +16,7 @@ from ..model.filtering import follow_records
 from ..model.operators import Floats
 from ..model.trajectories import Trajectories
 from ..storage import DEFAULT_DATABASE, open_run
-from .shots import ShotsRun, Singles
+from .shots import ShotsRun
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +64,14 @@ def filter_records(
     if not 0 < abs(gain) < math.inf:
         raise InputError(f"signal_gain must be finite and not 0, not {gain}")
     centred = volts - (offset if signal_offset is None else signal_offset)
-    signal = (centred * complex(np.exp(-1j * signal_phase)) if signal_phase else centred).real / gain
+    signal = (
+        centred * complex(np.exp(-1j * signal_phase)) if signal_phase else centred
+    ).real / gain
     return follow_records(signal, np.arange(volts.shape[1] + 1) / sample_rate, table, device, times)
 
 
 def filter_slices(
-    means: Singles,
+    means: Floats,
     slices: list[tuple[float, float]],
     table: FeedbackTable,
     calibration: Calibration,

@@ -8,6 +8,7 @@ from hpf_drivers import FeedbackTable
 
 from ..calibration import Calibration
 from ..model.operators import Complexes
+from ..units import with_error
 from .selection import Analysis
 from .shots import RunRecord
 from .tomography import CONFIDENCE, Estimate
@@ -83,6 +84,10 @@ class Result:
         return self.record.prediction.fidelity[-1]
 
     @property
+    def predicted_fidelity_error(self) -> float:
+        return self.record.prediction.final_error
+
+    @property
     def verdict(self) -> str:
         confidence = f"with {CONFIDENCE:.0%} confidence"
         if self.entangled:
@@ -115,6 +120,7 @@ class Result:
             "duration": self.table.duration,
             "latency": self.table.latency,
             "predicted_fidelity": self.predicted_fidelity,
+            "predicted_fidelity_error": self.predicted_fidelity_error,
             "coarsening_loss": self.record.coarsening_loss,
             "seed": self.seed,
             "sample": self.sample,
@@ -126,14 +132,16 @@ class Result:
 
     def __str__(self) -> str:
         flags = "".join(
-            f" ({flag})" for flag, on in (("SIMULATED", self.simulated), ("PARTIAL", self.partial)) if on
+            f" ({flag})"
+            for flag, on in (("SIMULATED", self.simulated), ("PARTIAL", self.partial))
+            if on
         )
         selection = self.analysis.selection
         lines = [
             f"Run {self.run_id}{flags}: {self.table.protocol} for "
             f"{self.table.duration * 1e6:.4g} us, {self.shots} shots, seed {self.seed}",
             f"  all shots          {self.analysis.all_shots}"
-            f"   (predicted F = {self.predicted_fidelity:.3f})",
+            f"   (predicted {with_error(self.predicted_fidelity, self.predicted_fidelity_error)})",
         ]
         if self.postselected:
             window = f"   (window to {selection.window * 1e9:.6g} ns)" if selection.window else ""
@@ -141,7 +149,9 @@ class Result:
             lines.append(f"  {label:<19}{self.postselected}{window}")
         if self.record.coarsening_loss:
             loss = self.record.coarsening_loss
-            lines.append(f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F")
+            lines.append(
+                f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F"
+            )
         return "\n".join([*lines, f"{self.verdict}."])
 
     __repr__ = __str__

@@ -59,6 +59,10 @@ def checked_selection(method: str, keep: Quantity, window: Quantity | None = Non
     )
 
 
+def badness_of(scores: NDArray[Any], selection: Selection) -> NDArray[Any]:
+    return np.abs(scores) if selection.method == "median" else -scores
+
+
 def best_shots(badness: NDArray[Any], fraction: float) -> NDArray[np.bool_]:
     """A mask of exactly the best ``fraction``. Ties go to the earlier shots."""
     count = max(round(fraction * len(badness)), 1)
@@ -87,7 +91,7 @@ def analyse_shots(
     if selection.method == "none":
         return Analysis(selection=selection, all_shots=all_shots), everything
 
-    badness = np.abs(scores) if selection.method == "median" else -scores
+    badness = badness_of(scores, selection)
     kept = best_shots(badness, selection.keep)
     postselected = tomography(kept, RESAMPLES)
     curve = {selection.keep: postselected, 1.0: all_shots}

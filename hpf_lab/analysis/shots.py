@@ -31,6 +31,8 @@ class PredictedCurve(Stored):
     time: list[float]
     fidelity: list[float]
     concurrence: list[float]
+    final_error: float
+    """Of the last fidelity, from the calibration's errors and the trajectories."""
 
 
 class Timing(Stored):

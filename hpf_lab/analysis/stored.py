@@ -51,7 +51,10 @@ def store_analysis(
     points = {p.x: p.estimate for p in result.analysis.curve} or {1.0: result.analysis.all_shots}
     variables = [
         Variable("kept_fraction", "Kept fraction"),
-        *(Variable(n, label, "", "kept_fraction", len(points)) for n, label in SUMMARY_LABELS.items()),
+        *(
+            Variable(n, label, "", "kept_fraction", len(points))
+            for n, label in SUMMARY_LABELS.items()
+        ),
         *([] if kept is None else [SHOT, mask(len(kept))]),
     ]
     metadata: dict[str, str | int] = {

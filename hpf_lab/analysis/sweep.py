@@ -31,7 +31,9 @@ class Sweep:
             + (f"   post-selected: {result.postselected}" if result.postselected else "")
             for result in self.results
         )
-        return "\n".join([f"Sweep, run {self.run_id}{label}: {self.results[0].table.protocol}", *rows])
+        return "\n".join(
+            [f"Sweep, run {self.run_id}{label}: {self.results[0].table.protocol}", *rows]
+        )
 
     __repr__ = __str__
 

@@ -38,7 +38,7 @@ TURNS: tuple[Turn, ...] = (
 )
 """They take each of ±z, ±y and ±x to z. Opposite pairs cancel most errors of the readout."""
 SETTINGS = tuple(itertools.product(TURNS, TURNS))
-"""Setting ``6 * i + j`` is turn ``i`` on qubit 1 and turn ``j`` on qubit 2. Stored runs rely on it."""
+"""Setting ``6 * i + j`` is turn ``i`` on qubit 1 and ``j`` on qubit 2. Stored runs rely on it."""
 BIN_EDGES = np.array([-0.8, -0.55, -0.3, 0.0, 0.3, 0.55, 0.8])
 """Of the readout, in units of X. Finer bins add more calibration noise than information."""
 CONFIDENCE = 0.99
@@ -140,7 +140,11 @@ def _linear_weights(shots: Floats, response: Floats) -> Floats | None:
     weighted = design * (shots[:, None] / mixed)[..., None]
     information = np.einsum("sba,sbc->ac", weighted, design)
     solution = np.linalg.lstsq(information, _FIDELITY_ROW, rcond=1e-10)[0]
-    return np.asarray(weighted @ solution) if np.allclose(information @ solution, _FIDELITY_ROW) else None
+    return (
+        np.asarray(weighted @ solution)
+        if np.allclose(information @ solution, _FIDELITY_ROW)
+        else None
+    )
 
 
 def _variance(weights: Floats, chances: Floats, shots: Floats) -> float:
@@ -201,7 +205,7 @@ def reconstruct(
 def gaussian_response(noise: float) -> Floats:
     """The readout's bin probabilities for Gaussian noise of this width, in units of X."""
     bounds = np.concatenate([[-np.inf], BIN_EDGES, [np.inf]])
-    return np.diff(ndtr(np.subtract.outer(bounds, X_VALUES).T / noise), axis=1)
+    return np.asarray(np.diff(ndtr(np.subtract.outer(bounds, X_VALUES).T / noise), axis=1))
 
 
 def shots_for_error(state: Complexes, error: float, readout_noise: float = 0.25) -> int:

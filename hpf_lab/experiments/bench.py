@@ -7,8 +7,8 @@ import secrets
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from qcodes import Station
 from qcodes.instrument import Instrument
+from qcodes.station import Station
 
 from hpf_drivers import AWG, Digitizer, FeedbackController, InputError, Rig
 from hpf_drivers.sequence import DRIVE_CHANNELS

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qcodes import Station
+from qcodes.station import Station
 from scipy.special import ndtr
 
 from hpf_drivers import FeedbackTable, LimitError, Usage
@@ -85,7 +85,9 @@ class Check:
 
 def nominal_calibration(bench: Bench) -> Calibration:
     return Calibration(
-        figures=bench.nominal_figures(), readout=Readout(edges=[], counts=[]), settings=bench.settings
+        figures=bench.nominal_figures(),
+        readout=Readout(edges=[], counts=[]),
+        settings=bench.settings,
     )
 
 
@@ -119,7 +121,9 @@ def check(
     Raises `LimitError`, naming the limit, if the experiment or its calibration would not fit.
     """
     bench = Bench(station)
-    job = Job(as_protocol(protocol, duration, steps), checked_shots(shots), checked_selection("none", 1))
+    job = Job(
+        as_protocol(protocol, duration, steps), checked_shots(shots), checked_selection("none", 1)
+    )
     job.precheck(bench)
     reused = reused_calibration(bench, calibration, db)
     figures = reused or nominal_calibration(bench)

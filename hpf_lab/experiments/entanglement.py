@@ -26,7 +26,9 @@ def slices_of(table: FeedbackTable, rig: Rig) -> list[tuple[float, float]]:
     edges = np.arange(round(table.duration / grid) + 1) * grid
     lit = np.flatnonzero(table.strengths(edges))
     end = own[0][0] if own else edges[lit[-1] + 1] if lit.size else table.duration
-    step = _ROUND_SLICE * math.ceil(max(end / (MAX_SLICES - len(own)), spacing) / _ROUND_SLICE - 1e-6)
+    step = _ROUND_SLICE * math.ceil(
+        max(end / (MAX_SLICES - len(own)), spacing) / _ROUND_SLICE - 1e-6
+    )
     step = grid * max(math.ceil(step / grid - 1e-6), 1)
     starts = step * np.arange(math.ceil(end / step - 1e-6))
     return [(float(start), float(min(start + step, end))) for start in starts] + own

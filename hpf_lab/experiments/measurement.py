@@ -20,8 +20,11 @@ from ..analysis.tomography import SETTINGS
 from ..calibration import Calibration
 from ..files.table_json import table_to_json
 from ..model import evaluate
+from ..model.average import AverageDynamics
+from ..model.operators import FIDELITY
 from ..model.playback import step_edges
 from ..progress import track
+from ..protocols import Protocol
 from ..storage import Database, RunWriter, Variable
 from .bench import Bench
 from .entanglement import entanglement_sequence, slices_of, timing_of
@@ -41,7 +44,9 @@ def block_size(shots: int, largest: int, rounds_of: int) -> int:
     """
     fewest = math.ceil(shots / largest)
     sizes = [shots // n for n in range(fewest, 4 * fewest + 1) if shots % n == 0]
-    return next((n for n in sizes if n % rounds_of == 0), sizes[0] if sizes else -(-shots // fewest))
+    return next(
+        (n for n in sizes if n % rounds_of == 0), sizes[0] if sizes else -(-shots // fewest)
+    )
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,27 @@ class Prepared:
     compiled: Sequence
     record: RunRecord
     needs_records: bool
+
+
+def _model_error(table: FeedbackTable, calibration: Calibration) -> float:
+    """How far the errors of the figures move the predicted fidelity, on a loop with no lag."""
+    if table.estimator:
+        table = Protocol("continuous", table.duration).design(calibration.device())
+
+    def fidelity(name: str, step: float) -> float:
+        moved = calibration[name].model_copy(update={"value": calibration[name].value + step})
+        device = calibration.model_copy(
+            update={"figures": calibration.figures | {name: moved}}
+        ).device()
+        return float(
+            FIDELITY @ AverageDynamics(device).evolve(table, np.array([table.duration]))[0]
+        )
+
+    centre = fidelity("k", 0.0)
+    steps = {"k": 1, "eta": -1, "link_dephasing": 1}
+    return math.hypot(
+        *(fidelity(n, sign * calibration[n].error) - centre for n, sign in steps.items())
+    )
 
 
 def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prepared:
@@ -79,6 +105,7 @@ def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prep
             time=prediction.time.tolist(),
             fidelity=prediction.fidelity.tolist(),
             concurrence=prediction.concurrence.tolist(),
+            final_error=math.hypot(prediction.fidelity_error[-1], _model_error(table, calibration)),
         ),
         timing=timing_of(compiled),
     )
@@ -107,9 +134,7 @@ def _columns(prepared: Prepared, acquisition: Acquisition, sample_rate: float) -
 
 
 @contextmanager
-def _raw_run(
-    bench: Bench, database: Database, shots: RunWriter, seed: int
-) -> Iterator[RunWriter]:
+def _raw_run(bench: Bench, database: Database, shots: RunWriter, seed: int) -> Iterator[RunWriter]:
     limits = bench.rig.digitizer.limits
     variables = [Variable("record", "I and Q codes: (shot, sample, quadrature)")]
     metadata: dict[str, str | int] = {
@@ -121,13 +146,17 @@ def _raw_run(
         "summary": f"of run {shots.run_id}",
     }
     parents = {shots.guid: "raw records of"}
-    with database.run("raw records", "records", variables, metadata, bench.snapshot(), parents) as raw:
+    with database.run(
+        "raw records", "records", variables, metadata, bench.snapshot(), parents
+    ) as raw:
         shots.annotate(records=raw.guid)
         yield raw
 
 
 def _codes(records: NDArray[np.complex64], input_range: float) -> NDArray[np.int16]:
-    pairs = records.view(np.float32).reshape(*records.shape, 2) * np.float32(_FULL_SCALE / input_range)
+    pairs = records.view(np.float32).reshape(*records.shape, 2) * np.float32(
+        _FULL_SCALE / input_range
+    )
     return np.clip(np.rint(pairs, out=pairs), -_FULL_SCALE, _FULL_SCALE, out=pairs).astype(np.int16)
 
 
@@ -147,7 +176,8 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
     parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
     snapshot = bench.snapshot()
     kept: dict[str, list[NDArray[Any]]] = {
-        column: [] for column in ("setting", "readout_i", "filter_fidelity" if filtered else "delta_v")
+        column: []
+        for column in ("setting", "readout_i", "filter_fidelity" if filtered else "delta_v")
     }
     variables = record.variables(filtered)
     with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
@@ -158,8 +188,12 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
                 columns = _columns(prepared, acquisition, rig.digitizer.limits.sample_rate)
                 # Records first, so that after a kill every stored shot has its record.
                 if raw and acquisition.records is not None:
-                    raw.add({"record": _codes(acquisition.records, rig.digitizer.limits.input_range)})
-                writer.add({"shot": np.arange(first, first + record.block, dtype=np.int32), **columns})
+                    raw.add(
+                        {"record": _codes(acquisition.records, rig.digitizer.limits.input_range)}
+                    )
+                writer.add(
+                    {"shot": np.arange(first, first + record.block, dtype=np.int32), **columns}
+                )
                 for column, blocks in kept.items():
                     blocks.append(columns[column])
         settings, readouts, scores = (np.concatenate(kept.pop(column)) for column in list(kept))

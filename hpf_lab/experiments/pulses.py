@@ -46,7 +46,9 @@ class Shot:
     def turn(self, first: Turn, second: Turn) -> Self:
         """One pulse on both qubits."""
         volts = {}
-        for qubit, (x, y), (angle, axis) in zip(QUBITS, DRIVE_CHANNELS, (first, second), strict=True):
+        for qubit, (x, y), (angle, axis) in zip(
+            QUBITS, DRIVE_CHANNELS, (first, second), strict=True
+        ):
             amplitude = self._figures[f"{qubit}_pi_amplitude"].value * angle / math.pi
             volts[x] = amplitude * round(math.cos(axis), 12)
             volts[y] = amplitude * round(math.sin(axis), 12)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from qcodes import Station
+from qcodes.station import Station
 
 from hpf_drivers import FeedbackTable, InputError
 
@@ -134,7 +134,9 @@ def sweep(
     reused = reused_calibration(bench, calibration, db)
     prefixes = ("", "postselected_") if postselect != "none" else ("",)
     variables = [Variable("duration", "Duration", "s")] + [
-        Variable(prefix + name, label + (", post-selected" if prefix else ""), "", "duration", len(jobs))
+        Variable(
+            prefix + name, label + (", post-selected" if prefix else ""), "", "duration", len(jobs)
+        )
         for prefix in prefixes
         for name, label in SUMMARY_LABELS.items()
     ]
@@ -148,13 +150,17 @@ def sweep(
             "summary": f"{len(jobs)} durations",
         }
         results: list[Result] = []
-        with database.run("duration sweep", "sweep", variables, metadata, bench.snapshot()) as writer:
+        with database.run(
+            "duration sweep", "sweep", variables, metadata, bench.snapshot()
+        ) as writer:
             for stage, job in enumerate(track(jobs, "sweeping"), 1):
                 bench.reseed(seed, stage)
-                results.append(result := measure(bench, database, prepare(bench, job, used, seed), seed))
+                results.append(
+                    result := measure(bench, database, prepare(bench, job, used, seed), seed)
+                )
                 columns = summary_columns([result.analysis.all_shots])
                 if result.postselected:
-                    columns |= summary_columns([result.postselected], prefixes[1])
+                    columns |= summary_columns([result.postselected], "postselected_")
                 writer.annotate(members=" ".join(member.guid for member in results))
                 writer.add({"duration": np.array([result.table.duration]), **columns})
         return Sweep(writer.run_id, writer.guid, tuple(results))

@@ -42,7 +42,9 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     if not body:
         raise InputError(f"line {header_at + 1}: there are no rows below the header")
     for number, cells in body:
-        if any(cell and not head for cell, head in zip(cells, header + [""] * len(cells), strict=False)):
+        if any(
+            cell and not head for cell, head in zip(cells, header + [""] * len(cells), strict=False)
+        ):
             raise InputError(
                 f"line {number}: a value stands under no heading. If the commas are decimal "
                 "marks, separate the columns with semicolons"
@@ -62,7 +64,9 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
         unit_factor(written, units[name], f"{where}: {name}")
         values[name] = np.array(
             [
-                _number("".join(cells[index : index + 1]), written, units[name], f"line {n}: {name}")
+                _number(
+                    "".join(cells[index : index + 1]), written, units[name], f"line {n}: {name}"
+                )
                 for n, cells in body
             ]
         )

@@ -93,7 +93,7 @@ def table_to_json(table: FeedbackTable) -> str:
 def table_from_json(text: str) -> FeedbackTable:
     stored = parse_versioned(text, _Table, VERSION)
     gain, strength, drive = (
-        curve and Curve(curve.times, curve.values)
+        Curve(curve.times, curve.values) if curve else None
         for curve in (stored.gain, stored.strength, stored.drive)
     )
     return FeedbackTable(

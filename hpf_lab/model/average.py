@@ -111,7 +111,9 @@ class AverageDynamics:
     def bin_weights(self, edges: Floats, length: float) -> Floats:
         """The probability of each bin (rows) around each of `LEVELS` (columns)."""
         bounds = np.concatenate([[-np.inf], edges, [np.inf]])
-        return np.diff(ndtr(np.subtract.outer(bounds, LEVELS) / self.spread(length)), axis=0)
+        return np.asarray(
+            np.diff(ndtr(np.subtract.outer(bounds, LEVELS) / self.spread(length)), axis=0)
+        )
 
     def window_maps(self, lengths: ArrayLike, wait: float) -> Floats:
         """Split a state by level, as it is ``wait`` after a window: shape (..., 5, 16, 16).
@@ -148,7 +150,7 @@ class AverageDynamics:
         generators = self.generator(gain, table.strengths(edges), drive)
         for step in expm(np.diff(edges)[:, None, None] * generators):
             states.append(step @ states[-1])
-        return np.array(states)[np.searchsorted(edges, times - 2 * resolution)]
+        return np.asarray(np.array(states)[np.searchsorted(edges, times - 2 * resolution)])
 
     def evolve(self, table: FeedbackTable, times: Floats) -> Floats:
         """The state at each of ``times``, which rise from 0 and fall in no window or dead time."""

@@ -5,10 +5,12 @@ A ⊗ B, with A and B from (|0><0|, |1><1|, σx, σy). In them the measurement i
 everything else acts on one qubit at a time.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complex128]
 
 IDENTITY = np.eye(2, dtype=complex)
@@ -53,7 +55,7 @@ def initial_state(name: str) -> Complexes:
     """The state that a protocol starts from. ``ground`` has had its first π/2 pulse."""
     if name == "mixed":
         singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
-        return (np.eye(4, dtype=complex) - np.outer(singlet, singlet)) / 3
+        return np.asarray((np.eye(4, dtype=complex) - np.outer(singlet, singlet)) / 3)
     turned = np.kron(rotation(np.pi / 2)[:, 0], rotation(np.pi / 2)[:, 0])
     return np.asarray(np.outer(turned, turned.conj()), dtype=complex)
 

@@ -14,32 +14,37 @@ MAX_STEPS = 1_000_000
 # Within a window only relaxation fails to commute with the measurement.
 _STEPS_IN_A_WINDOW = 40
 _STEP_TIMES_K = 0.005
-_DEFAULT_STEPS_AT_MOST = 20_000
+_USUAL_STEPS_AT_MOST = 20_000
 
 
 def step_edges(table: FeedbackTable, device: Device, dt: float | None = None) -> Floats:
     """Step boundaries that fall on every window and pulse edge.
 
-    ``dt`` is the step while feedback is continuous. By default it is 0.005/k or just under.
+    ``dt`` is the step while feedback is continuous. By default it is 0.005/k or just under,
+    and up to 0.05/k for tables longer than 100/k.
     """
-    if dt is not None and not table.duration / MAX_STEPS <= dt < math.inf:
-        raise InputError(
-            f"dt must be finite and at least {table.duration / MAX_STEPS:g} s, for at most "
-            f"{MAX_STEPS} steps, not {dt:g} s"
-        )
     lead = table.windows[0].start if table.windows else table.duration
     if dt is None:
+        fine, coarse = (lead * device.k / step for step in (_STEP_TIMES_K, 10 * _STEP_TIMES_K))
+        wanted = min(fine, max(coarse, _USUAL_STEPS_AT_MOST))
         # A multiple of 50 steps puts the points of a curve at round times.
-        steps = min(50 * math.ceil(lead * device.k / _STEP_TIMES_K / 50), _DEFAULT_STEPS_AT_MOST)
-    else:
+        steps = 50 * math.ceil(wanted / 50)
+    elif 0 < dt < math.inf:
         steps = max(round(lead / dt), 1)
+    else:
+        raise InputError(f"dt must be finite and above 0, not {dt:g} s")
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"a duration of {lead:g} s needs {steps:.3g} time steps, and the limit is {MAX_STEPS}. "
+            "A bare number is in seconds"
+        )
     parts = [np.linspace(0.0, lead, steps + 1)]
     for window in table.windows:
         pulse = window.stop + table.latency
         parts.append(np.linspace(window.start, window.stop, _steps_in(window.length, device) + 1))
         parts.append(np.linspace(pulse, pulse + table.pulse_length, 5))
     edges = np.sort(np.concatenate([*parts, [table.duration]]))
-    return edges[np.concatenate([[True], np.diff(edges) > 1e-10 * table.duration])]
+    return np.asarray(edges[np.concatenate([[True], np.diff(edges) > 1e-10 * table.duration])])
 
 
 def _steps_in(length: float, device: Device) -> int:
@@ -61,13 +66,17 @@ def controls_of(table: FeedbackTable, edges: Floats) -> Controls:
         lookups.append(
             StepLookup(range(first, stop), range(pulse_first, pulse_stop), window.edges, angles)
         )
-    estimator = table.estimator and StepEstimator(
-        range(len(edges) - 1),
-        table.estimator,
-        table.initial,
-        assumed_delay=table.latency,
-        actual_delay=table.latency,
-        max_rate=math.pi / table.pulse_length if table.pulse_length else math.inf,
+    estimator = (
+        None
+        if table.estimator is None
+        else StepEstimator(
+            range(len(edges) - 1),
+            table.estimator,
+            table.initial,
+            assumed_delay=table.latency,
+            actual_delay=table.latency,
+            max_rate=math.pi / table.pulse_length if table.pulse_length else math.inf,
+        )
     )
     return Controls(
         np.diff(edges),

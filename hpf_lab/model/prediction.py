@@ -80,7 +80,7 @@ def _curve_times(table: FeedbackTable, points: int) -> Floats:
     lead = table.windows[0].start if table.windows else table.duration
     pulses_done = [window.stop + table.dead_time for window in table.windows]
     times = np.concatenate([np.linspace(0, lead, points), pulses_done, [table.duration]])
-    return times[np.concatenate([np.diff(times) > 1e-10 * table.duration, [True]])]
+    return np.asarray(times[np.concatenate([np.diff(times) > 1e-10 * table.duration, [True]])])
 
 
 def evaluate(

@@ -22,6 +22,7 @@ from .operators import FIDELITY, Complexes, Floats, initial_state, to_matrix
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+MAX_WORK = 10**12
 # Fixed, so that sums are taken in the same order whatever the thread count.
 _CHUNK = 32 * LANES
 
@@ -121,6 +122,10 @@ class Simulation:
         at = np.unique(np.array([self.steps] if probes is None else list(probes), dtype=np.int64))
         if shots < 1:
             raise InputError(f"shots must be 1 or more, not {shots}")
+        if shots * self.steps > MAX_WORK:
+            raise InputError(
+                f"{shots} shots of {self.steps} steps are beyond the limit of {MAX_WORK:.0e} steps"
+            )
         if not at.size or at[0] < 0 or at[-1] > self.steps:
             raise InputError(f"probes must be numbers of steps from 0 to {self.steps}")
         label = "trajectories" if shots * self.steps > 10**8 else ""

@@ -80,8 +80,12 @@ class _Chain:
             sine, cosine = binned @ SINE_ROW, binned @ COSINE_ROW
             by_state = harmonics(np.arctan2(sine, cosine) / 2) @ (adjoint @ TURN_HARMONICS)
             # The angle is best for this step only, so its dependence on the state counts too.
-            by_angle = np.sum(by_state @ TURN * binned, axis=1) / (2 * (sine**2 + cosine**2) + 1e-30)
-            by_state += np.outer(by_angle * cosine, SINE_ROW) - np.outer(by_angle * sine, COSINE_ROW)
+            by_angle = np.sum(by_state @ TURN * binned, axis=1) / (
+                2 * (sine**2 + cosine**2) + 1e-30
+            )
+            by_state += np.outer(by_angle * cosine, SINE_ROW) - np.outer(
+                by_angle * sine, COSINE_ROW
+            )
             longer = longer_weights[n] @ (longer_maps[n] @ states[n])
             gradient[n] = np.sum(by_state * (longer - binned)) / nudge
             adjoint = np.einsum("mi,mij->j", weights[n].T @ by_state, maps[n])
@@ -121,7 +125,11 @@ def search_windows(
 
 
 def hybrid_table(
-    device: Device, duration: float, steps: int | None, initial: InitialState, constraints: Constraints
+    device: Device,
+    duration: float,
+    steps: int | None,
+    initial: InitialState,
+    constraints: Constraints,
 ) -> FeedbackTable:
     """A gain curve and then windows, as hardware can play them.
 

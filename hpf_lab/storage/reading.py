@@ -28,7 +28,9 @@ def _read(action: Callable[[], _Result]) -> _Result:
     try:
         return patiently(action, PATIENCE)
     except (sqlite3.Error, RuntimeError) as error:
-        raise StorageError(f"the database cannot be read: {sqlite_cause(error) or error}") from error
+        raise StorageError(
+            f"the database cannot be read: {sqlite_cause(error) or error}"
+        ) from error
 
 
 class StoredRun:

@@ -77,7 +77,11 @@ class Database:
             "variables": [asdict(variable) for variable in variables],
             "parents": dict(parents or {}),
         }
-        own = {"format_version": FORMAT_VERSION, "version": version("hpf-lab"), "kind": kind}
+        own: dict[str, str | int] = {
+            "format_version": FORMAT_VERSION,
+            "version": version("hpf-lab"),
+            "kind": kind,
+        }
         writer.write(start=start, metadata=_tagged({**metadata, **own, "status": "partial"}))
         try:
             yield writer

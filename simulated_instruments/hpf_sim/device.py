@@ -175,10 +175,13 @@ class SimulatedDevice(Instrument):
         wiring = self._wiring()
         self._last = sequence, sample_rate, wiring
         if self._compiled[0] != (key := (sequence, sample_rate, samples, wiring)):
-            self._compiled = key, [
-                shot_simulation(wiring, segment, sequence.sample_rate, sample_rate, samples)
-                for segment in sequence.segments
-            ]
+            self._compiled = (
+                key,
+                [
+                    shot_simulation(wiring, segment, sequence.sample_rate, sample_rate, samples)
+                    for segment in sequence.segments
+                ],
+            )
         simulations = self._compiled[1]
         count, batch = len(simulations), 64 * max(_SAMPLES_A_TASK // len(samples) // 64, 1)
         stream = self.seed(), self._acquisitions

@@ -46,7 +46,7 @@ def shot_simulation(
     tone, gain, gate = sampled(*READOUT_CHANNELS), sampled(*GAIN_CHANNELS), sampled(GATE)
 
     # A wait is one exact step, unless the loop or the digitizer needs its noise.
-    idle = ~np.hstack([x, y, tone, gain, gate]).any(axis=1)
+    idle = np.count_nonzero(np.hstack([x, y, tone, gain, gate]), axis=1) == 0
     idle[trigger:] = False
     idle[: np.flatnonzero(gain.any(axis=1)).max(initial=-1) + 1] = False
     starts = np.flatnonzero(~(idle & np.concatenate([[False], idle[:-1]])))
@@ -66,7 +66,7 @@ def shot_simulation(
         gain=multiplied * wiring.signal_gain,
         gate=gate[starts, 0],
         lookups=tuple(lookup for lookup in lookups if lookup.window and lookup.pulse),
-        estimator=segment.estimator and _estimator(wiring, segment.estimator, edges),
+        estimator=_estimator(wiring, segment.estimator, edges) if segment.estimator else None,
     )
     first, second = ([1 - p, p] for p in wiring.device.thermal_population)
     return Simulation(wiring.device, controls, np.diag(np.kron(first, second)))

@@ -57,7 +57,7 @@ class _Collector(AcquisitionInterface[Acquisition]):
         words = buffer.reshape(-1, self._record_samples, 2)
         codes = words[: len(self._means) - self._done, : self._windows[-1].stop] >> PADDING_BITS
         if codes.min() == 0 or codes.max() == _TOP_CODE:
-            self._clipped += np.count_nonzero((codes == 0) | (codes == _TOP_CODE))
+            self._clipped += int(np.count_nonzero((codes == 0) | (codes == _TOP_CODE)))
         volts = (codes - np.float32(MIDSCALE)).view(np.complex64)[..., 0]
         volts *= np.float32(_RANGE / MIDSCALE) if self._carrier is None else self._carrier
         rows = slice(self._done, self._done + len(volts))
@@ -108,7 +108,11 @@ class ATS9360(Digitizer):
             "signal_delay", 0.0, "s", Finite(0, 1e-5), "How long after the trigger the tone comes."
         )
         self.intermediate_frequency = setting(
-            "intermediate_frequency", 0.0, "Hz", Finite(-sample_rate / 2, sample_rate / 2), "Of I+iQ."
+            "intermediate_frequency",
+            0.0,
+            "Hz",
+            Finite(-sample_rate / 2, sample_rate / 2),
+            "Of I+iQ.",
         )
         self.timeout = setting("timeout", 5.0, "s", Finite(0.01, 600), "On top of a buffer's time.")
 
@@ -124,7 +128,12 @@ class ATS9360(Digitizer):
         after_trigger = min(s.samples / sequence.sample_rate - s.trigger for s in sequence.segments)
         return [
             *super().usage(sequence),
-            Usage("the padded record, before the next shot", record, after_trigger + sequence.reset_time, "s"),
+            Usage(
+                "the padded record, before the next shot",
+                record,
+                after_trigger + sequence.reset_time,
+                "s",
+            ),
         ]
 
     def check(self, sequence: Sequence) -> None:
@@ -144,10 +153,12 @@ class ATS9360(Digitizer):
                 card.external_trigger_range("ETR_2V5")
                 card.trigger_level1(round(128 + 127 * self.trigger_level() / _TRIGGER_RANGE))
                 card.trigger_delay(round(self.signal_delay() * self.limits.sample_rate))
-                # Any other value makes the card trigger itself, and record noise as if it were data.
+                # Any other value makes the card trigger itself, and pass noise off as data.
                 card.timeout_ticks(0)
         except RuntimeError as error:
-            raise InstrumentError(self.name, f"{card.name} refused its settings: {error}") from error
+            raise InstrumentError(
+                self.name, f"{card.name} refused its settings: {error}"
+            ) from error
         if card.get_sample_rate() != self.limits.sample_rate:
             raise InstrumentError(
                 self.name,
@@ -160,7 +171,9 @@ class ATS9360(Digitizer):
         if not frequency:
             return None
         times = np.arange(self.window_samples(sequence)[-1].stop) / self.limits.sample_rate
-        return np.asarray(np.exp(-1j * math.tau * frequency * times) * _RANGE / MIDSCALE, np.complex64)
+        return np.asarray(
+            np.exp(-1j * math.tau * frequency * times) * _RANGE / MIDSCALE, np.complex64
+        )
 
     def _acquire(
         self, sequence: Sequence, shots: int, records: bool, start: Callable[[], None]

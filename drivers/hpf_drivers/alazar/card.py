@@ -34,4 +34,4 @@ class ATS9360Card(AlazarTechATS9360):
     def signal_to_volt(self, channel: int, signal: float) -> float:
         """Of a 16-bit word from a buffer. The stock method assumes 8 bits."""
         full_scale = float(self.parameters[f"channel_range{channel}"]())
-        return full_scale * (signal // 2**PADDING_BITS - MIDSCALE) / MIDSCALE
+        return full_scale * (signal // (1 << PADDING_BITS) - MIDSCALE) / MIDSCALE

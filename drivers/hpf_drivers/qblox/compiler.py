@@ -72,7 +72,9 @@ class CompiledCluster:
         qcm = self.outputs.values()
         qrm = max(integrator.program.instructions for integrator in self.integrators)
         return [
-            Usage("QCM instruction memory", max(p.instructions for p in qcm), limits.QCM_INSTRUCTIONS),
+            Usage(
+                "QCM instruction memory", max(p.instructions for p in qcm), limits.QCM_INSTRUCTIONS
+            ),
             Usage("QRM instruction memory", qrm, limits.QRM_INSTRUCTIONS),
             Usage(
                 "a sequencer's waveform memory",
@@ -81,7 +83,9 @@ class CompiledCluster:
                 "samples",
             ),
             Usage("a sequencer's waveforms", max(len(p.waveforms) for p in qcm), limits.WAVEFORMS),
-            Usage("the lengths of windows", len(self.integrators), limits.QRM_SEQUENCERS, "sequencers"),
+            Usage(
+                "the lengths of windows", len(self.integrators), limits.QRM_SEQUENCERS, "sequencers"
+            ),
             Usage("bin memory", sum(x.program.bins for x in self.integrators), limits.BINS, "bins"),
         ]
 
@@ -109,7 +113,9 @@ def compile_cluster(sequence: Sequence, rounds: int = 1) -> CompiledCluster:
     if not math.isclose(sequence.sample_rate * GRID, 1e9):
         raise LimitError(f"the Cluster takes sequences on a grid of {GRID} ns")
     if ns(sequence.reset_time) < limits.ACQUISITION_SPACING:
-        raise LimitError(f"the Cluster needs a reset time of {limits.ACQUISITION_SPACING} ns or more")
+        raise LimitError(
+            f"the Cluster needs a reset time of {limits.ACQUISITION_SPACING} ns or more"
+        )
     for lookup in sequence.segments[0].lookups:
         _check_lookup(lookup)
     played = replace(sequence, segments=tuple(map(_quantised, sequence.segments)))
@@ -155,13 +161,17 @@ def _output_program(sequence: Sequence, name: str, rounds: int) -> Program:
     program.begin(rounds)
     for segment in sequence.segments:
         # One more sample, of 0 V, holds through the reset time.
-        codes = np.pad(codes_of(np.array([segment.waveform(x) for x in OUTPUTS[name]])), ((0, 0), (0, 1)))
+        codes = np.pad(
+            codes_of(np.array([segment.waveform(x) for x in OUTPUTS[name]])), ((0, 0), (0, 1))
+        )
         gate = np.pad(segment.waveform(GATE), (0, 1)).astype(int) if name == "readout" else None
         done = 0
         for number, lookup in enumerate(lookups):
             pulse, length = ns(lookup.pulse_start) // GRID, ns(lookup.pulse_length) // GRID
             if codes[:, pulse : pulse + length].any():
-                raise LimitError(f"the Cluster cannot play a feedback pulse on top of a {name} pulse")
+                raise LimitError(
+                    f"the Cluster cannot play a feedback pulse on top of a {name} pulse"
+                )
             program.play(codes[:, done:pulse])
             _feed_back(program, number, GRID * length)
             done = pulse + length

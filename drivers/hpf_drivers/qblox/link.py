@@ -38,7 +38,8 @@ class ClusterLink(Instrument):
     Args:
         cluster: The name of the ``qblox_instruments.Cluster`` in the station.
         drive_slot: A QCM. Outputs 1-4 are q1_x, q1_y, q2_x and q2_y.
-        loop_slot: A QCM. Outputs 1-4 are gain1, gain2, readout_i and readout_q; marker 1 is the gate.
+        loop_slot: A QCM. Outputs 1-4 are gain1, gain2, readout_i and readout_q.
+            Marker 1 is the gate.
         readout_slot: A QRM. Inputs 1 and 2 are I and Q.
     """
 
@@ -81,8 +82,13 @@ class ClusterLink(Instrument):
 
     def _module(self, name: str, slot: int, kind: str) -> Any:
         module = self._cluster.submodules.get(f"module{slot}")
-        if not (module and module.present() and getattr(module, f"is_{kind}_type")) or module.is_rf_type:
-            raise InputError(f"{name}: slot {slot} of {self._cluster.name} holds no baseband {kind.upper()}")
+        if (
+            not (module and module.present() and getattr(module, f"is_{kind}_type"))
+            or module.is_rf_type
+        ):
+            raise InputError(
+                f"{name}: slot {slot} of {self._cluster.name} holds no baseband {kind.upper()}"
+            )
         return module
 
     def get_idn(self) -> dict[str, str | None]:
@@ -186,18 +192,22 @@ class ClusterLink(Instrument):
                 if status.state.name == "STOPPED":
                     del waiting[name]
             if waiting and time.monotonic() > deadline:
-                raise InstrumentError(self._cluster.name, f"timed out waiting for {', '.join(waiting)}")
+                raise InstrumentError(
+                    self._cluster.name, f"timed out waiting for {', '.join(waiting)}"
+                )
             time.sleep(0.005)
         return clipped
 
     def _bins(self, compiled: CompiledCluster) -> dict[Span, NDArray[np.complex128]]:
-        means = {}
+        means: dict[Span, NDArray[np.complex128]] = {}
         for sequencer, integrator in zip(self._qrm.sequencers, compiled.integrators, strict=False):
             sequencer.get_acquisition_status(timeout=1)
             bins = sequencer.get_acquisitions()["shots"]["acquisition"]["bins"]
             if np.any(np.asarray(bins["avg_cnt"]) != 1):
                 raise InstrumentError(self._cluster.name, "some bins were not filled exactly once")
-            sums = np.asarray(bins["integration"]["path0"]) + 1j * np.asarray(bins["integration"]["path1"])
+            sums = np.asarray(bins["integration"]["path0"]) + 1j * np.asarray(
+                bins["integration"]["path1"]
+            )
             columns = sums.reshape(-1, len(integrator.spans)).T / integrator.length
             means |= dict(zip(integrator.spans, columns, strict=True))
         return means

@@ -1,6 +1,7 @@
 """Writing the program of one sequencer."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class Program:
         """Play both paths, given as shape (2, samples) on the grid, and the first marker."""
         levels = np.zeros(codes.shape[1], int) if marker is None else marker
         changes = np.flatnonzero(np.diff(levels, prepend=-1, append=-1))
-        for start, stop in zip(changes[:-1], changes[1:], strict=True):
+        for start, stop in pairwise(changes):
             if marker is not None:
                 self.emit("set_mrk", int(levels[start]))
             for piece in _pieces(codes[:, start:stop]):
@@ -81,11 +82,15 @@ class Program:
     def _play_piece(self, codes: Codes) -> None:
         duration = GRID * codes.shape[1]
         flat = [bool((path == path[0]).all()) for path in codes]
-        self.emit("set_awg_offs", *(int(path[0]) * still for path, still in zip(codes, flat, strict=True)))
+        self.emit(
+            "set_awg_offs", *(int(path[0]) * still for path, still in zip(codes, flat, strict=True))
+        )
         if all(flat):
             self.timed("upd_param", lasting=duration)
         else:
-            waves = (np.zeros(1, int) if still else path for path, still in zip(codes, flat, strict=True))
+            waves = (
+                np.zeros(1, int) if still else path for path, still in zip(codes, flat, strict=True)
+            )
             self.timed("play", *map(self._index, waves), lasting=duration)
 
     def _index(self, codes: Codes) -> int:
@@ -127,7 +132,7 @@ def _pieces(codes: Codes) -> list[Codes]:
     lengths = np.diff(starts, append=codes.shape[1])
     short = np.flatnonzero(lengths < _SHORTEST_LEVEL)
     joined = np.zeros(len(starts), bool)
-    for first, following in zip(short[:-1], short[1:], strict=True):
+    for first, following in pairwise(short):
         if lengths[first:following].max() < _LONGEST_BRIDGE:
             joined[first + 1 : following + 1] = True
     return np.split(codes, starts[~joined][1:], axis=1)

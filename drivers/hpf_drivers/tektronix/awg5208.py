@@ -86,7 +86,9 @@ class AWG5208(AWG):
         for port, (i, q) in PORTS.items():
             if self._frequencies()[port]:
                 peak = max(np.hypot(s.waveform(i), s.waveform(q)).max() for s in sequence.segments)
-                usage.append(Usage(f"the mixed voltage on {port}", peak, self.voltage_limit(i), "V"))
+                usage.append(
+                    Usage(f"the mixed voltage on {port}", peak, self.voltage_limit(i), "V")
+                )
         return [*usage, Usage("the reset time", idle_repeats(sequence), _MAX_REPEATS, "repeats")]
 
     @contextmanager

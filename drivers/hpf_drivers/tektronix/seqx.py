@@ -37,7 +37,10 @@ class ChannelMap:
         if not isinstance(markers, Mapping) or set(markers) != set(MARKERS):
             raise InputError(f"{owner}: markers needs the keys {' and '.join(MARKERS)}")
         valid = [[output, marker] for output in OUTPUTS for marker in range(1, 5)]
-        if any(pair not in valid for pair in markers.values()) or markers[GATE] == markers["trigger"]:
+        if (
+            any(pair not in valid for pair in markers.values())
+            or markers[GATE] == markers["trigger"]
+        ):
             raise InputError(f"{owner}: markers takes two different pairs [output 1-8, marker 1-4]")
         return cls(
             {name: int(output) for name, output in outputs.items()},
@@ -63,7 +66,9 @@ def mixed(
     result = dict(waveforms)
     for port, (i, q) in PORTS.items():
         if frequencies.get(port):
-            shifted = (result[i] + 1j * result[q]) * np.exp(1j * math.tau * frequencies[port] * times)
+            shifted = (result[i] + 1j * result[q]) * np.exp(
+                1j * math.tau * frequencies[port] * times
+            )
             result[i], result[q] = shifted.real, shifted.imag
     return result
 

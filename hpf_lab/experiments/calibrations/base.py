@@ -147,11 +147,15 @@ class Experiment(ABC):
     def shots(self, with_good_readout: int, scaled: bool = True) -> int:
         """More shots where the readout is noisy, for the same precision."""
         noise = min((0.25 + self.value("readout_noise") ** 2) / 0.31, 8.0)
-        return max(math.ceil(with_good_readout * noise * (self.settings.effort if scaled else 1)), 200)
+        return max(
+            math.ceil(with_good_readout * noise * (self.settings.effort if scaled else 1)), 200
+        )
 
     def on_grid(self, times: ArrayLike) -> Floats:
         """Distinct times on the timing grid."""
-        return np.unique(np.round(np.asarray(times) / self.settings.grid)) * self.settings.grid
+        return np.asarray(
+            np.unique(np.round(np.asarray(times) / self.settings.grid)) * self.settings.grid
+        )
 
     def contrast(self, data: Columns, plus: str, minus: str) -> tuple[Floats, Floats]:
         """The difference of two traces and its error, in units of one qubit's flip."""

@@ -64,7 +64,11 @@ class Ramsey(Experiment):
         names = ("plus_x", "minus_x", "plus_y", "minus_y")
         traces = {
             name: [
-                self.shot().turn_one(self._qubit, Z_TO_X).hold(wait).turn_one(self._qubit, turn).read()
+                self.shot()
+                .turn_one(self._qubit, Z_TO_X)
+                .hold(wait)
+                .turn_one(self._qubit, turn)
+                .read()
                 for wait in waits
             ]
             for name, turn in zip(names, (*READ_X, *READ_Y), strict=True)
@@ -84,7 +88,9 @@ class Ramsey(Experiment):
             return np.array([phasor.real, phasor.imag])
 
         start, rate = -strongest_rate(x + 1j * y, precessing) / math.tau, 1 / waits[-1]
-        fit = fit_curves(model, [x, y], errors, [start, rate, 1, 0], [rate, rate, 1, 1], allowance=0.03)
+        fit = fit_curves(
+            model, [x, y], errors, [start, rate, 1, 0], [rate, rate, 1, 1], allowance=0.03
+        )
         _require_contrast(fit.values[2], "the Ramsey fringe")
         detuning, shift = fitted(fit, 0), self.value(f"{qubit}_frequency_shift")
         off = abs(detuning.value) > max(4 * detuning.error, _NEGLIGIBLE_DETUNING)

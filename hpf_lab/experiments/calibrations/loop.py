@@ -43,7 +43,9 @@ def burst_moments(
         """Of the step response and of its square."""
         span = np.maximum(elapsed, 0.0)
         risen = -np.expm1(-span / time_constant)
-        return np.array([span - time_constant * risen, span - time_constant * (risen + risen**2 / 2)])
+        return np.array(
+            [span - time_constant * risen, span - time_constant * (risen + risen**2 / 2)]
+        )
 
     since = np.asarray(times) - delay
     covariance, variance = (integrals(since) - integrals(since - burst)) / burst
@@ -58,7 +60,9 @@ class _Burst(Experiment):
         return self.settings.on_grid(_BURST)
 
     def burst_shot(self, qubit: str, gain: float, cut: float, end: float, turn: Turn) -> Segment:
-        times = (np.arange(round(end * self.settings.sample_rate)) + 0.5) / self.settings.sample_rate
+        times = (
+            np.arange(round(end * self.settings.sample_rate)) + 0.5
+        ) / self.settings.sample_rate
         waveforms = {"gate": times < self.burst, gain_channel(qubit): gain * (times < cut)}
         return self.shot().trigger().hold(end, **waveforms).turn_one(qubit, turn).read()
 
@@ -181,7 +185,10 @@ class LoopResponse(_Burst):
         per_product = 2 / (noise * self.value("readout_gain"))
         measured, errors = zip(
             *(
-                (data[f"{q}_{t}_product"] * per_product, data[f"{q}_{t}_product_error"] * abs(per_product))
+                (
+                    data[f"{q}_{t}_product"] * per_product,
+                    data[f"{q}_{t}_product_error"] * abs(per_product),
+                )
                 if t.endswith("x")
                 else self.polarisation(data, f"{q}_{t}")
                 for q, t in rows

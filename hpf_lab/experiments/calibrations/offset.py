@@ -69,7 +69,9 @@ class LoopOffset(Experiment):
 
         start = strongest_rate(z + 1j * x, gains)
         fit = fit_curves(model, [z, x], errors, [start, 1], [1 / gains[-1], 1], allowance=0.05)
-        per_angle = self.value(f"{qubit}_pi_amplitude") * self.settings.pulse_length / math.pi / length
+        per_angle = (
+            self.value(f"{qubit}_pi_amplitude") * self.settings.pulse_length / math.pi / length
+        )
         cancel = Figure(
             value=self.value(f"{qubit}_offset_cancel") + fit.values[0] * per_angle,
             error=fit.errors[0] * per_angle,

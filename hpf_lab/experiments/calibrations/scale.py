@@ -19,7 +19,7 @@ _STATES = np.array([0, 0, 0, 0, 0, 0, 1, 2, 3, 3, 3, 3])
 
 
 class Scale(Experiment):
-    """Gain, offset and phase at the protocol's own tone, with the decay in the window allowed for."""
+    """Gain, offset and phase at the protocol's own tone, allowing for decay in the window."""
 
     axis: ClassVar = Variable("point", "Preparation: 00 (6 times), 01, 10, 11 (4 times)")
 
@@ -27,7 +27,9 @@ class Scale(Experiment):
     def window(self) -> float:
         settings = self.settings
         strong = settings.readout_amplitude / settings.measurement_amplitude
-        unit_noise_after = self.value("readout_length") * (strong * self.value("readout_noise")) ** 2
+        unit_noise_after = (
+            self.value("readout_length") * (strong * self.value("readout_noise")) ** 2
+        )
         relaxation = max(*(self.value(f"{qubit}_relaxation_rate") for qubit in QUBITS), 1.0)
         return settings.on_grid(max(min(2 * unit_noise_after, 0.1 / relaxation, 4e-6), 400e-9))
 
@@ -55,9 +57,9 @@ class Scale(Experiment):
                 [guess] * 4,
                 allowance=0.015 * abs(guess),
             )
-        except CalibrationError as error:
+        except CalibrationError as misfit:
             raise CalibrationError(
-                f"{error}. A half-parity measurement needs |01> and |10> to give the same signal, "
+                f"{misfit}. A half-parity measurement needs |01> and |10> to give the same signal, "
                 "midway between |00> and |11>"
             ) from None
         gain, error = fit.values[0], fit.errors[0]

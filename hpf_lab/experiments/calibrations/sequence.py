@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...calibration import QUBITS, Calibration, Figures, Settings
+from ...calibration import QUBITS, Calibration, Figure, Figures, Settings
 from ...errors import HpfWarning
 from ...progress import track
 from ...storage import Database, Variable
 from ..bench import Bench
 from .base import Experiment
 from .coherence import Ramsey, Relaxation
-from .dephasing import Dephasing
+from .dephasing import Dephasing, LinkDephasing
 from .loop import LoopResponse, LoopStrength
 from .offset import LoopOffset
 from .rabi import Rabi
@@ -37,9 +37,9 @@ def steps(settings: Settings, known: Figures, loop: bool) -> Iterator[Experiment
             yield Ramsey(qubit, settings, known, again=True)
         yield Rabi(qubit, settings, known, fine=True)
     yield Scale("signal scale", settings, known)
-    yield Dephasing("q2", settings, known, first=True)
-    yield Dephasing("q2", settings, known)
-    yield Dephasing("q1", settings, known)
+    yield Dephasing(settings, known, first=True)
+    yield Dephasing(settings, known, first=False)
+    yield LinkDephasing("link dephasing", settings, known)
     if loop:
         for qubit in QUBITS:
             yield LoopOffset(qubit, settings, known, again=False)
@@ -55,7 +55,8 @@ def calibrate_bench(bench: Bench, database: Database, seed: int, loop: bool = Tr
     loop = loop and "continuous" in bench.rig.controller.limits.kinds
     known = bench.nominal_figures()
     total = sum(1 for _ in steps(bench.settings, known, loop))
-    found, records, parents = {}, [], {}
+    found: dict[str, Figure] = {}
+    records, parents = [], {}
     bench.reseed(seed, stage=0)
     for experiment in track(steps(bench.settings, known, loop), "calibrating", total):
         bench.update(known)
@@ -111,7 +112,13 @@ def warn_if_stale(calibration: Calibration, bench: Bench) -> None:
     if age > bench.setup.calibration_lifetime():
         problems.append(f"is {age / 3600:.1f} hours old")
     then, now = dict(calibration.settings), dict(bench.settings)
-    pulses = ("sample_rate", "pulse_length", "measurement_amplitude", "readout_amplitude", "reset_time")
+    pulses = (
+        "sample_rate",
+        "pulse_length",
+        "measurement_amplitude",
+        "readout_amplitude",
+        "reset_time",
+    )
     changed = [name for name in pulses if then[name] != now[name]]
     changed += sorted({n for n, _ in calibration.fingerprint.items() ^ bench.fingerprint().items()})
     if changed:

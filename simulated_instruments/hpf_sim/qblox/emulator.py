@@ -144,13 +144,17 @@ class EmulatedLink(ClusterLink):
             self._differs("the bins do not hold the values of their windows")
         planned, triggers = _planned(compiled, means)
         for (_, integrator), times in zip(integrators, starts, strict=True):
-            if [t for t, _ in times] != [t + start for t in triggers for start, _ in integrator.spans]:
+            if [t for t, _ in times] != [
+                t + start for t in triggers for start, _ in integrator.spans
+            ]:
                 self._differs(f"the windows of {integrator.length} ns do not start on time")
         for channel, codes in planned.items():
             if len(codes) != len(played[channel]):
                 self._differs(f"{channel} lasts {len(played[channel])} ns, not {len(codes)} ns")
             for at in np.flatnonzero(np.abs(played[channel] - codes) > (channel != GATE))[:1]:
-                self._differs(f"{channel} is code {played[channel][at]} at {at} ns, not {codes[at]}")
+                self._differs(
+                    f"{channel} is code {played[channel][at]} at {at} ns, not {codes[at]}"
+                )
         self.shots_replayed += len(triggers)
         return played
 
@@ -159,7 +163,9 @@ class EmulatedLink(ClusterLink):
         for name, (sequencer, _) in self._outputs.items():
             output = sequencer.get_output()
             for path, channel in zip("IQ", OUTPUTS[name], strict=True):
-                played[channel] = np.rint(output[path].data / limits.VOLTS_PER_CODE).astype(np.int32)
+                played[channel] = np.rint(output[path].data / limits.VOLTS_PER_CODE).astype(
+                    np.int32
+                )
             if name == "readout":
                 played[GATE] = np.zeros_like(played[channel])
                 for time, level in output["M1"].points[2:-1:2] if "M1" in output else ():
@@ -167,10 +173,14 @@ class EmulatedLink(ClusterLink):
         return played
 
     def _differs(self, how: str) -> None:
-        raise InstrumentError(self._cluster.name, f"q1simulator does not play what was planned: {how}")
+        raise InstrumentError(
+            self._cluster.name, f"q1simulator does not play what was planned: {how}"
+        )
 
 
-def _planned(compiled: CompiledCluster, means: Means) -> tuple[dict[str, NDArray[np.int64]], list[int]]:
+def _planned(
+    compiled: CompiledCluster, means: Means
+) -> tuple[dict[str, NDArray[np.int64]], list[int]]:
     """The codes on each channel and the time of each trigger, from the sequence and the table."""
     sequence = compiled.played
     shots = sequence.segments * compiled.rounds

@@ -27,7 +27,9 @@ _FAILED, _NOT_READY, _TIMEOUT, _OVERFLOW = 513, 573, 579, 582
 
 def _fail(code: int, call: str, detail: str = "") -> NoReturn:
     """In the words of the stock driver."""
-    raise RuntimeError(f"error {code}: {ERROR_CODES[ReturnCode(code)]} from function {call} {detail}")
+    raise RuntimeError(
+        f"error {code}: {ERROR_CODES[ReturnCode(code)]} from function {call} {detail}"
+    )
 
 
 class _Api(SimulatedATS9360API):
@@ -43,7 +45,9 @@ class _Api(SimulatedATS9360API):
 
     def _sync_dll_call(self, c_name: str, *args: Any) -> Any:
         super()._sync_dll_call(c_name, *args)
-        values = self._calls[c_name] = [x() if isinstance(x, ParameterBase) else x for x in args[1:]]
+        values = self._calls[c_name] = [
+            x() if isinstance(x, ParameterBase) else x for x in args[1:]
+        ]
         if c_name == "AlazarBeforeAsyncRead":
             channels, _, samples, _, _, flags = values
             if samples < 256 or samples % 128:
@@ -65,7 +69,9 @@ class _Api(SimulatedATS9360API):
     def _trigger_level(self) -> float:
         return float(2.5 * (self._calls["AlazarSetTriggerOperation"][4] - 128) / 127)
 
-    def post_async_buffer(self, handle: int, buffer: ctypes.c_void_p, buffer_length: int) -> ReturnCode:
+    def post_async_buffer(
+        self, handle: int, buffer: ctypes.c_void_p, buffer_length: int
+    ) -> ReturnCode:
         _, _, samples, records, _, _ = self._calls["AlazarBeforeAsyncRead"]
         if not buffer.value or buffer_length != 4 * samples * records:
             _fail(_FAILED, "AlazarPostAsyncBuffer", "(the buffer has the wrong size)")
@@ -94,7 +100,7 @@ class _Api(SimulatedATS9360API):
             if frequency:
                 shifted = (volts[:, 0] + 1j * volts[:, 1]) * carrier
                 volts[:, 0], volts[:, 1] = shifted.real, shifted.imag
-            return (_ADC.quantise(volts).astype(np.uint16) << 4).transpose(2, 0, 1)
+            return (_ADC.quantise(volts) * 16).astype(np.uint16).transpose(2, 0, 1)
 
         memory = (ctypes.c_uint16 * (2 * samples * records)).from_address(self._posted.popleft())
         np.ctypeslib.as_array(memory).reshape(records, samples, 2)[:] = emulator.device.respond(

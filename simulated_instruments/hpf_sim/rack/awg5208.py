@@ -125,7 +125,9 @@ class AWG5208Emulator(ScpiEmulator):
 
     def _assign(self, output: int, argument: str) -> None:
         name, track = (word.strip(' "') for word in argument.split(","))
-        if name not in self._sequences or not 1 <= int(track) <= len(self._sequences[name][0].tracks):
+        if name not in self._sequences or not 1 <= int(track) <= len(
+            self._sequences[name][0].tracks
+        ):
             raise ScpiError(-224, f"Illegal parameter value; no track {track} of {name}")
         if self.fault() != "stale_sequence" or output not in self._assigned:
             self._assigned[output] = name, int(track)
@@ -168,7 +170,9 @@ class AWG5208Emulator(ScpiEmulator):
             if not trigger.size:
                 idle += step.repeats * len(step.tracks[0].samples)
                 continue
-            lines = {name: self._volts(step, output) for name, output in self._cables.outputs.items()}
+            lines = {
+                name: self._volts(step, output) for name, output in self._cables.outputs.items()
+            }
             times = (np.arange(len(step.tracks[0].samples)) - trigger[0]) / rate
             lines = mixed(lines, {p: -f for p, f in self.intermediate_frequencies.items()}, times)
             lines["gate"] = self._marker(step, *self._cables.markers["gate"])
@@ -191,6 +195,10 @@ class AWG5208Emulator(ScpiEmulator):
 
     def _marker(self, step: Step, output: int, marker: int) -> Floats:
         """A marker exists only if the output has given up a bit of resolution for it."""
-        if not (self._is_on(output) and output in self._assigned) or marker > 16 - self._bits(output):
+        if not (self._is_on(output) and output in self._assigned) or marker > 16 - self._bits(
+            output
+        ):
             return np.zeros(len(step.tracks[0].samples))
-        return ((step.tracks[self._assigned[output][1] - 1].markers >> (marker - 1)) & 1).astype(float)
+        return ((step.tracks[self._assigned[output][1] - 1].markers >> (marker - 1)) & 1).astype(
+            float
+        )

@@ -68,7 +68,9 @@ def read_seqx(seqx: bytes) -> tuple[str, list[Step]]:
                     ),
                     repeats=int(_text(step, "RepeatCount")),
                     waits=_text(step, "WaitInput") != "None",
-                    go_to=int(_text(step, "GoToStep")) - 1 if _text(step, "GoTo") != "Next" else None,
+                    go_to=int(_text(step, "GoToStep")) - 1
+                    if _text(step, "GoTo") != "Next"
+                    else None,
                 )
                 for step in listing.findall(".//{*}Step")
             ]

@@ -46,7 +46,9 @@ class SourceEmulator(ScpiEmulator):
         self._qubit = connected(name, device, SimulatedDevice).qubits[qubit == "q2"]
         self._resonance = resonance
         super().__init__(name, "Rohde&Schwarz,SGS100A,emulated,0", **kwargs)
-        self.settings = {key: (value, None) for value, keys in _KEPT.items() for key in keys.split()}
+        self.settings = {
+            key: (value, None) for value, keys in _KEPT.items() for key in keys.split()
+        }
         self.settings["SOUR:POW"] = ("-30", within(-120, 25))
         self.settings["SOUR:FREQ"] = (repr(resonance), within(1e6, 20e9))
         self.handlers["SOUR:FREQ"] = self._tune

@@ -1,0 +1,81 @@
+"""The ``hpf-lab`` command: a thin layer on the Python API."""
+
+import io
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import NoReturn
+
+import click
+
+from . import measuring, modelling, results
+
+__all__ = ["main"]
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="hpf-lab", prog_name="hpf-lab")
+def _commands() -> None:
+    """Entangle two remote transmons by half-parity measurement and feedback.
+
+    A bare number is SI; 1.1us, 100ns and 1.3/us work too. Bad input exits with 2 and a failed
+    run with 1.
+    """
+
+
+for _module in (measuring, modelling, results):
+    for _command in _module.COMMANDS:
+        _commands.add_command(_command)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def _failure(error: BaseException) -> int:
+    """Say what went wrong in one message. Returns the exit code."""
+    from hpf_drivers import HpfError, InputError
+
+    if os.environ.get("HPF_LAB_DEBUG"):
+        raise error
+    if isinstance(error, KeyboardInterrupt):
+        message = "interrupted"
+    elif isinstance(error, HpfError):
+        message = str(error)
+    else:
+        message = f"{type(error).__name__}: {error} (set HPF_LAB_DEBUG=1 for the traceback)"
+    _say("error", "\n".join([message, *getattr(error, "__notes__", ())]))
+    return 2 if isinstance(error, InputError) else 1
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # They log, with tracebacks, the same faults that reach the user as one message.
+    for library in ("qcodes", "q1simulator", "pyvisa"):
+        logging.getLogger(library).addHandler(logging.NullHandler())
+    code = 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            words = list(sys.argv[1:] if arguments is None else arguments)
+            with _commands.make_context("hpf-lab", words) as context:
+                helping = {"-h", "--help"} & set(words)
+                # Whatever a library prints must stay out of the output, which may be JSON.
+                with redirect_stdout(sys.stdout if helping else sys.stderr):
+                    output = _commands.invoke(context)
+        print(output)
+    except click.exceptions.Exit as request:
+        code = request.exit_code
+    except click.ClickException as error:
+        error.show()
+        code = error.exit_code
+    except BrokenPipeError:
+        sys.stdout = None
+    except (Exception, KeyboardInterrupt) as error:
+        code = _failure(error)
+    sys.exit(code)

@@ -1,0 +1,126 @@
+"""The commands that open a station."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import hpf_lab
+
+from . import options as shared
+from .options import chosen_protocol, given, listed, open_station, option, shown, together
+
+_storing = together(shared.database, option("--sample", "NAME", "The sample's name.", "unnamed"))
+_shots = option("--shots", "N", "The total over the 36 tomography settings.", 72_000)
+_selection = together(
+    option("--postselect", "median|filter|none", "What to rank the shots by.", "median"),
+    option("--keep", "X", "The fraction that post-selection keeps.", 0.5),
+)
+_RUN_OPTIONS = ("shots", "postselect", "keep", "calibration", "db", "sample", "seed")
+
+
+@click.command()
+@together(shared.station, shared.protocol, shared.duration, shared.table_file, _shots, _selection)
+@option("--gain-scale", "X", "Multiplies every gain and angle; -1 is the wrong sign.", 1)
+@click.option("--raw", is_flag=True, help="Also store every shot's I and Q samples.")
+@together(shared.stored_calibration, _storing, shared.seed, shared.as_json)
+def run(**options: Any) -> str:
+    """Calibrate, load the table, run, do tomography, post-select and store."""
+    protocol = chosen_protocol(options)
+    with open_station(options) as station:
+        result = hpf_lab.run(
+            station, protocol, **given(options, *_RUN_OPTIONS, "gain_scale", "raw")
+        )
+    return shown(options, result.to_dict(), f"{result}\nStored in {options['db']}.")
+
+
+@click.command()
+@option("--durations", "T,T,...", "The durations to run.", "0.3us,0.6us,1.1us,1.5us,2us,2.7us")
+@together(shared.station, shared.protocol, _shots, _selection)
+@option("--plot", "FILE", "Draw fidelity and concurrence against time.")
+@together(shared.stored_calibration, _storing, shared.seed, shared.as_json)
+def sweep(**options: Any) -> str:
+    """Measure fidelity and concurrence against the duration."""
+    from ..plots import check_drawable, plot_time, save_figure
+
+    protocol, durations = chosen_protocol(options), listed(options["durations"], "durations")
+    assert isinstance(protocol, hpf_lab.Protocol)
+    check_drawable(options["plot"])
+    with open_station(options) as station:
+        result = hpf_lab.sweep(station, durations, protocol, **given(options, *_RUN_OPTIONS))
+    if options["plot"]:
+        save_figure(plot_time(result.results), options["plot"])
+    return shown(options, result.to_dict(), result)
+
+
+@click.command()
+@together(shared.station, _storing, shared.seed)
+@option("--plot", "FILE", "Draw the fits.")
+@shared.as_json
+def calibrate(**options: Any) -> str:
+    """Measure all that the protocols need, and store it."""
+    from ..plots import check_drawable, plot_calibration, save_figure
+
+    check_drawable(options["plot"])
+    with open_station(options) as station:
+        calibration = hpf_lab.calibrate(station, **given(options, "db", "sample", "seed"))
+    if options["plot"]:
+        save_figure(plot_calibration(calibration), options["plot"])
+    return shown(options, calibration.to_dict(), calibration)
+
+
+@click.command()
+@together(shared.station, shared.protocol, shared.duration, shared.table_file, _shots)
+@option("--plot", "FILE", "Where to draw the timing diagram.", "timing.png")
+@together(shared.stored_calibration, shared.database, shared.as_json)
+def check(**options: Any) -> str:
+    """Compile a run against the station's limits, with no output enabled."""
+    from ..plots import check_drawable, plot_timing, save_figure
+
+    protocol = chosen_protocol(options)
+    check_drawable(options["plot"])
+    with open_station(options) as station:
+        found = hpf_lab.check(station, protocol, **given(options, "shots", "calibration", "db"))
+    save_figure(plot_timing(found.timing), options["plot"])
+    data = found.to_dict() | {"plot": options["plot"]}
+    return shown(options, data, f"{found}\nTiming diagram: {options['plot']}")
+
+
+@click.command()
+@together(shared.station, shared.device)
+@option("--error", "X", "The wanted standard deviation of F.", 0.005)
+@option("--max-duration", "T", "The longest protocol to consider.", "20us")
+@together(shared.seed, shared.as_json)
+def plan(**options: Any) -> str:
+    """Compare the protocols that a station can play, and recommend one.
+
+    If no figure of the device is given, it takes the nominal ones of the station file (setup.*).
+    """
+    device = shared.chosen_device(options) if shared.names_a_device(options) else None
+    with open_station(options) as station:
+        result = hpf_lab.plan(station, device, **given(options, "error", "max_duration", "seed"))
+    return shown(options, result.to_dict(), result)
+
+
+@click.command("station")
+@click.argument("name", required=False)
+@option("--output -o", "FILE", "Copy the station file here, to edit it.")
+def copy_station(name: str | None, output: str | None) -> str:
+    """List the shipped stations, or show or copy one."""
+    from hpf_stations import shipped
+
+    from ..files.text import read_text, write_text
+    from ..station import station_path
+
+    if name is None:
+        return "\n".join(shipped())
+    text = read_text(station_path(name), 10**6)
+    if output is None:
+        return text.rstrip()
+    if Path(output).exists():
+        raise hpf_lab.InputError(f"{output} exists already, and was left as it is")
+    write_text(output, text)
+    return f"Wrote {output}"
+
+
+COMMANDS = (run, sweep, calibrate, check, plan, copy_station)

@@ -1,0 +1,129 @@
+"""The commands that use the model alone."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import click
+
+import hpf_lab
+
+from . import options as shared
+from .options import (
+    chosen_constraints,
+    chosen_device,
+    chosen_protocol,
+    given,
+    listed,
+    option,
+    shown,
+    together,
+)
+
+_design = together(shared.protocol, shared.duration, shared.device, shared.constraints)
+
+
+@click.command()
+@together(_design, shared.table_file)
+@option("--shots", "N", "Trajectories, where they are needed.", 100_000)
+@option("--dt", "T", "Their time step. About 0.005/k by default.")
+@option("--plot", "FILE", "Draw the curves.")
+@together(shared.seed, shared.as_json)
+def predict(**options: Any) -> str:
+    """Predict fidelity and concurrence against time."""
+    device = chosen_device(options)
+    prediction = hpf_lab.predict(
+        device,
+        chosen_protocol(options),
+        constraints=chosen_constraints(options, device),
+        **given(options, "shots", "dt", "seed"),
+    )
+    if options["plot"]:
+        from ..plots import plot_prediction, save_figure
+
+        save_figure(plot_prediction(prediction), options["plot"])
+    return shown(options, prediction.to_dict(), prediction)
+
+
+def _unused_name() -> Path:
+    names = (Path(f"table{f'-{n}' * (n > 1)}.json") for n in itertools.count(1))
+    return next(name for name in names if not (name.exists() or name.with_suffix(".png").exists()))
+
+
+@click.command()
+@together(_design, shared.table_file)
+@option("--output -o", "FILE", "Where to save it: .json, or .csv for a gain curve. [table.json]")
+@option("--plot", "FILE", "Where to draw it. By default, beside the table.")
+@shared.as_json
+def table(**options: Any) -> str:
+    """Design, save and plot a feedback table."""
+    from ..plots import check_drawable, plot_table, save_figure
+
+    output = Path(options["output"] or _unused_name())
+    plot, device = options["plot"] or output.with_suffix(".png"), chosen_device(options)
+    check_drawable(plot)
+    limits = chosen_constraints(options, device)
+    designed = hpf_lab.design(device, chosen_protocol(options), constraints=limits)
+    hpf_lab.save_table(designed, output)
+    save_figure(plot_table(designed), plot)
+    data = {
+        "table": str(output),
+        "plot": str(plot),
+        "protocol": designed.protocol,
+        "duration": designed.duration,
+        "steps": len(designed.windows),
+    }
+    text = f"Wrote {output} and {plot}: {designed.protocol} for {designed.duration * 1e6:.4g} us"
+    return shown(options, data, text)
+
+
+@click.command()
+@option(
+    "--vary",
+    "NAME=A,B,...",
+    "A figure, or duration, and its values. Repeatable.",
+    multiple=True,
+    required=True,
+)
+@_design
+@option("--shots", "N", "Trajectories a point, where they are needed.", 50_000)
+@option("--output -o", "FILE", "Save the data as netCDF.")
+@option("--plot", "FILE", "Draw it.")
+@together(shared.seed, shared.as_json)
+def scan(**options: Any) -> str:
+    """Predict over a grid of device figures."""
+    from ..files.text import replacing
+    from ..plots import check_drawable, plot_scan, save_figure
+
+    device, protocol = chosen_device(options), chosen_protocol(options)
+    assert isinstance(protocol, hpf_lab.Protocol)
+    check_drawable(options["plot"])
+    vary = shared.pairs(options["vary"], "--vary")
+    data = hpf_lab.scan(
+        device,
+        {name.replace("-", "_"): listed(values, name) for name, values in vary.items()},
+        protocol,
+        constraints=chosen_constraints(options, device),
+        **given(options, "shots", "seed"),
+    )
+    if options["output"]:
+        with replacing(options["output"]) as scratch:
+            data.to_netcdf(scratch, engine="h5netcdf")
+    if options["plot"]:
+        save_figure(plot_scan(data), options["plot"])
+    columns = {str(name): array.values.tolist() for name, array in data.variables.items()}
+    return shown(
+        options, {"dims": list(data["fidelity"].dims), **columns}, data.to_dataframe().to_string()
+    )
+
+
+@click.command()
+@option("--output -o", "FOLDER", "Where to put the figures.", "paper-figures")
+@shared.as_json
+def reproduce(**options: Any) -> str:
+    """Draw the paper's six figures."""
+    paths = [str(path) for path in hpf_lab.reproduce(options["output"])]
+    return shown(options, {"figures": paths}, "\n".join(paths))
+
+
+COMMANDS = (predict, table, scan, reproduce)

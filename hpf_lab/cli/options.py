@@ -1,0 +1,169 @@
+"""Options that commands share, and their conversion to the API's types."""
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+import hpf_lab
+
+if TYPE_CHECKING:
+    from ..station import Station
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+Options = dict[str, Any]
+_FIGURES = ("k", "eta", "t1", "t_phi", "link_dephasing", "delay", "time_constant")
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
+    def decorate(command: _Command) -> _Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def option(
+    name: str, metavar: str, text: str, default: object = None, **more: Any
+) -> Callable[[_Command], _Command]:
+    """Values stay text, so that the API checks them and words the errors."""
+    shown: Options = {} if default is None else {"default": str(default), "show_default": True}
+    return click.option(*name.split(), metavar=metavar, help=text, **shown, **more)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print only JSON, in SI units.")
+database = option("--db", "FILE", "The QCoDeS database.", "hpf-lab.db")
+seed = option("--seed", "N", "Makes the random numbers repeatable.")
+stored_calibration = option("--calibration", "RUN|latest", "Use a stored calibration.")
+table_file = option("--table", "FILE", "Use this table (JSON or CSV) in place of a protocol.")
+station = together(
+    option("--station", "NAME|FILE", "A shipped station or a station file.", "simulated"),
+    option("--set settings", "PATH=VALUE", "Set a station parameter. Repeatable.", multiple=True),
+)
+protocol = together(
+    option(
+        "--protocol",
+        "NAME",
+        "none, continuous (the default), constant, threshold, discrete, hybrid, estimator or "
+        "optimized.",
+    ),
+    option("--steps", "N", "The number of equal windows."),
+    option("--gain", "P", "The gain of constant, as in 1.5/us. By default, the best."),
+    option("--threshold", "V", "A fixed threshold. By default, the best of each step."),
+    option("--initial", "plus|mixed|ground", "The state to start from."),
+)
+duration = option("--duration", "T", "From preparation to tomography. Usually 1.1us by default.")
+device = together(
+    option("--k", "RATE", "Measurement strength. 1/us if not given."),
+    option("--eta", "X", "Efficiency. An imperfection that is not given is absent."),
+    option("--t1", "A,B", "Relaxation times of the two qubits, or one for both."),
+    option("--t-phi", "A,B", "Intrinsic dephasing times."),
+    option("--link-dephasing", "X", "Dephasing of qubit 1, per unit k."),
+    option("--delay", "T", "Delay of the loop, and the latency unless that is given."),
+    option("--time-constant", "T", "Of the loop's low-pass."),
+    click.option("--paper", is_flag=True, help="Start from the paper's device."),
+    stored_calibration,
+    database,
+)
+constraints = together(
+    option("--latency", "T", "From the end of a window to its pulse."),
+    option("--pulse-length", "T", "Of a looked-up pulse."),
+    option("--max-strength", "X", "The largest k(t)/k that optimized may use. 1 if not given."),
+)
+
+
+def given(options: Options, *names: str) -> Options:
+    return {name: options[name] for name in names if options.get(name) is not None}
+
+
+def pairs(words: tuple[str, ...], flag: str) -> dict[str, str]:
+    parsed: dict[str, str] = {}
+    for word in words:
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals and value):
+            raise hpf_lab.InputError(f"{flag} takes NAME=VALUE, not {word!r}")
+        parsed[name] = value
+    return parsed
+
+
+def open_station(options: Options) -> "Station":
+    return hpf_lab.load_station(options["station"], pairs(options["settings"], "--set"))
+
+
+def chosen_protocol(options: Options) -> "hpf_lab.Protocol | hpf_lab.FeedbackTable":
+    from ..experiments.job import as_protocol
+    from ..units import optional
+
+    if options.get("table"):
+        for name in given(options, "protocol", "duration", "steps", "gain", "threshold", "initial"):
+            raise hpf_lab.InputError(f"--table is complete as it is: leave out --{name}")
+        return hpf_lab.load_table(options["table"])
+    named = hpf_lab.Protocol(
+        options["protocol"] or "continuous",
+        initial=options["initial"] or "plus",
+        gain=optional(options["gain"], "1/s", "gain"),
+        threshold=optional(options["threshold"], "", "threshold"),
+    )
+    return as_protocol(named, options.get("duration"), options["steps"])
+
+
+def names_a_device(options: Options) -> bool:
+    return bool(options["paper"] or given(options, "calibration", *_FIGURES))
+
+
+def chosen_device(options: Options) -> "hpf_lab.Device | hpf_lab.Calibration":
+    from dataclasses import replace
+
+    from ..scanning import FIGURE_UNITS
+    from ..units import quantity
+
+    changes: Options = {}
+    for name, text in given(options, *_FIGURES).items():
+        if name in ("t1", "t_phi"):
+            changes[name] = _lifetimes(text, name)
+        else:
+            changes[name] = quantity(text, FIGURE_UNITS[name], name)
+    if options["calibration"] is None:
+        return replace(
+            hpf_lab.Device.paper() if options["paper"] else hpf_lab.Device(1e6), **changes
+        )
+    if options["paper"]:
+        raise hpf_lab.InputError("give --paper or --calibration, not both")
+    calibration = hpf_lab.load_calibration(options["calibration"], options["db"])
+    return replace(calibration.device(), **changes) if changes else calibration
+
+
+def listed(text: str, name: str) -> list[str]:
+    """Values between commas. In ``1,5us`` the comma could as well be a decimal mark."""
+    words = [word.strip() for word in text.split(",")]
+    bare = [word for word in words if word.isdecimal() and int(word)]
+    if bare and words[-1][-1:].isalpha():
+        raise hpf_lab.InputError(
+            f"{name}: {text!r} is ambiguous. Give each value its unit, and use a decimal point"
+        )
+    return words
+
+
+def _lifetimes(text: str, name: str) -> tuple[float, ...]:
+    from ..units import quantity
+
+    return tuple(quantity(word, "s", name) for word in listed(text, name))
+
+
+def chosen_constraints(
+    options: Options, source: "hpf_lab.Device | hpf_lab.Calibration"
+) -> "hpf_lab.Constraints":
+    from dataclasses import replace
+
+    from ..modelling import device_and_constraints
+    from ..units import quantity
+
+    units = {"latency": "s", "pulse_length": "s", "max_strength": ""}
+    changes: Options = {n: quantity(x, units[n], n) for n, x in given(options, *units).items()}
+    return replace(device_and_constraints(source)[1], **changes)
+
+
+def shown(options: Options, data: object, text: object) -> str:
+    return json.dumps(data, allow_nan=False) if options["as_json"] else str(text)

@@ -1,0 +1,182 @@
+"""The six figures of Martin et al., arXiv:1506.07888, from hpf-lab's own functions."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpf_drivers import InputError
+
+from .analysis.selection import best_shots
+from .files.text import PathLike
+from .model import Device, Prediction, concurrence, evaluate, fidelity, simulate
+from .model.average import LEVELS, AverageDynamics
+from .model.operators import to_matrix
+from .model.playback import controls_of
+from .plots import MICRO, TIME_LABEL, panels, save_figure
+from .progress import track
+from .progress_bar import showing_progress
+from .protocols import Protocol, constant_steady_state, search_windows
+
+_K = 1e6
+_SEED = 1506
+
+
+def _predict(device: Device, protocol: Protocol) -> Prediction:
+    return evaluate(protocol.design(device), device, shots=20_000, seed=_SEED)
+
+
+def _draw(ax: Any, prediction: Prediction, style: str, label: str, **options: Any) -> None:
+    ax.plot(prediction.time * MICRO, prediction.fidelity, style, label=label, ms=4, **options)
+    ax.set(xlabel=TIME_LABEL, ylabel="Fidelity")
+
+
+def _histograms() -> Figure:
+    figure, (ax,) = panels(1, width=6)
+    edges = np.linspace(-2.5, 2.5, 401)
+    for eta, width in ((1.0, 1), (0.2, 2.5)):
+        chances = AverageDynamics(Device(_K, eta)).bin_weights(edges, 3e-6)[1:-1]
+        for colour, (level, state) in enumerate(((-1, "|11⟩"), (0, "|t0⟩"), (1, "|00⟩"))):
+            density = chances[:, list(LEVELS).index(level)] / np.diff(edges)
+            label = f"{state}, η = {eta:g}"
+            ax.plot((edges[1:] + edges[:-1]) / 2, density, f"C{colour}", lw=width, label=label)
+    ax.set(xlabel="ΔV over 3 µs", ylabel="Probability density", ylim=(0, 2.6))
+    ax.legend(ncols=2, fontsize="x-small", loc="upper left")
+    return figure
+
+
+def _thresholds() -> Figure:
+    figure, (left, right) = panels(2)
+    device, best = Device(_K, 0.1), Protocol("threshold", 400e-6, 20, "mixed")
+    optimal = _predict(device, best)
+    _draw(left, optimal, "o-", "optimal threshold")
+    for threshold, style in ((0.45, "s--"), (1.0, "^:")):
+        _draw(
+            left,
+            _predict(device, replace(best, threshold=threshold)),
+            style,
+            f"fixed at {threshold:g}",
+        )
+    left.legend()
+    right.plot(optimal.time[1:] * MICRO, [w.edges[-1] for w in optimal.table.windows], "o-", ms=4)
+    right.set(xlabel=TIME_LABEL, ylabel="Optimal threshold $V_T$")
+    return figure
+
+
+def _discrete() -> Figure:
+    figure, (left, right) = panels(2)
+    device = Device(_K)
+    for colour, steps in enumerate((25, 5)):
+        for name, style in (("discrete", "o-"), ("threshold", "x--")):
+            label = f"{name}, Δt = {5 / steps:g} µs"
+            _draw(
+                left,
+                _predict(device, Protocol(name, 5e-6, steps)),
+                style,
+                label,
+                color=f"C{colour}",
+            )
+    left.legend(fontsize="small")
+    windows = Protocol("discrete", 5e-6, 25).design(device).windows
+    delta_v = np.linspace(-4.5, 4.5, 400)
+    for step in (1, 4, 10, 25):
+        right.plot(delta_v, windows[step - 1].angle(delta_v) / math.pi, label=f"step {step}")
+    right.set(xlabel="ΔV (Δt = 0.2 µs)", ylabel="Angle θ/π")
+    right.legend(fontsize="small")
+    return figure
+
+
+def _continuous() -> Figure:
+    figure, (left, right) = panels(2)
+    device = Device(_K)
+    _draw(left, _predict(device, Protocol("continuous", 4e-6)), "-", "ASLO gain P(t)")
+    for share, style in ((1.0, "--"), (0.3, ":")):
+        constant = Protocol("constant", 4e-6, gain=share * 4 * _K)
+        _draw(left, _predict(device, constant), style, f"constant, {share:g} P(0)")
+    left.legend()
+    gains = np.linspace(0.01, 40, 200)
+    right.plot(gains, [constant_steady_state(gain * _K, _K, 1.0) for gain in gains])
+    right.set(xlabel="Constant gain P/k", ylabel="Steady-state fidelity")
+    return figure
+
+
+def _hybrid() -> Figure:
+    figure, (ax,) = panels(1, width=6, height=4)
+    device, duration = Device(_K, 0.4), 10e-6
+    search = search_windows(device, duration)
+    ax.plot(
+        np.cumsum(search.lengths) * MICRO,
+        search.fidelities,
+        "o-",
+        ms=4,
+        label="200 optimised windows",
+    )
+    _draw(
+        ax,
+        _predict(device, Protocol("threshold", duration, 5)),
+        "x--",
+        "threshold, Δt = 2 µs",
+        color="C3",
+    )
+    _draw(ax, _predict(device, Protocol("continuous", duration)), ":", "continuous", color="C1")
+    _draw(
+        ax, _predict(device, Protocol("estimator", duration)), "-.", "state estimation", color="C2"
+    )
+    ax.legend()
+    return figure
+
+
+def _realistic() -> Figure:
+    figure, axes = panels(2)
+    device, duration, steps = Device.paper(), 4e-6, 400
+    probes = np.arange(0, steps + 1, 10)
+    for name in ("continuous", "none"):
+        controls = controls_of(
+            Protocol(name, duration).design(device), np.linspace(0, duration, steps + 1)
+        )
+        shots = simulate(
+            device, controls, 20_000, seed=_SEED, probes=probes, keep_states=True, keep_records=True
+        )
+        assert shots.records is not None and shots.coordinates is not None
+        integrals = np.abs(np.cumsum(np.pad(shots.records.real, ((0, 0), (1, 0))), axis=1))
+        kept = [
+            shots.coordinates[best_shots(integrals[:, step], 0.5), probe].mean(axis=0, dtype=float)
+            for probe, step in enumerate(probes)
+        ]
+        colour, label = ("C0", "feedback") if name == "continuous" else ("C3", "no feedback")
+        for ax, measure in zip(axes, (fidelity, concurrence), strict=True):
+            times = shots.times * MICRO
+            ax.plot(times, measure(shots.mean_states), color=colour, label=f"{label}, all shots")
+            ax.plot(
+                times, measure(to_matrix(kept)), "--", color=colour, label=f"{label}, half kept"
+            )
+            ax.set(xlabel=TIME_LABEL, ylabel=measure.__name__.capitalize())
+    axes[0].axhline(0.5, color="0.6", ls=":")
+    axes[0].legend(fontsize="x-small", loc="lower left")
+    return figure
+
+
+_FIGURES = {
+    "1-histograms": _histograms,
+    "2-thresholds": _thresholds,
+    "3-discrete": _discrete,
+    "4-continuous": _continuous,
+    "5-hybrid": _hybrid,
+    "6-realistic": _realistic,
+}
+
+
+def reproduce(folder: PathLike = "paper-figures", progress: bool | None = None) -> list[Path]:
+    """Draw the paper's six figures as PNG files in ``folder``."""
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    paths = [Path(folder, f"figure-{name}.png") for name in _FIGURES]
+    with showing_progress(progress):
+        for path, draw in track(list(zip(paths, _FIGURES.values(), strict=True)), "drawing"):
+            save_figure(draw(), path)
+    return paths

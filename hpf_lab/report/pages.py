@@ -1,0 +1,109 @@
+"""Filling the templates. Jinja escapes every value, so a user's text stays text."""
+
+import base64
+import io
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..analysis.result import Result
+from ..analysis.selection import badness_of, best_shots
+from ..analysis.shots import ShotsRun
+from ..analysis.stored import result_of, scores_of
+from ..analysis.sweep import Sweep, sweep_of
+from ..calibration import Calibration, load_calibration
+from ..files.text import PathLike, write_text
+from ..storage import DEFAULT_DATABASE, StoredRun, open_run
+from ..units import with_error
+
+
+def _data_uri(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _typeset(text: object) -> str:
+    return str(text).replace("+-", "±").replace(" us", " µs").replace("/us", "/µs")
+
+
+def _when(timestamp: float | None) -> str:
+    return (
+        "" if not timestamp else f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    )
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
+_TEMPLATES.filters |= {"data_uri": _data_uri, "typeset": _typeset, "when": _when}
+_TEMPLATES.globals |= {"plots": plots, "with_error": with_error}
+
+
+def _part(macro: str, value: object) -> str:
+    return str(getattr(_TEMPLATES.get_template("parts.html").module, macro)(value))
+
+
+def result_html(result: Result) -> str:
+    return _part("result_view", result)
+
+
+def sweep_html(sweep: Sweep) -> str:
+    return _part("sweep_view", sweep)
+
+
+def calibration_html(calibration: Calibration) -> str:
+    return _part("calibration_view", calibration)
+
+
+def _histograms(stored: StoredRun, result: Result) -> Figure:
+    run, selection = ShotsRun.of(stored), result.analysis.selection
+    kept = np.ones(result.shots, bool)
+    if result.postselected:
+        scores, _ = scores_of(run, selection, result.shots)
+        kept = best_shots(badness_of(scores, selection), selection.keep)
+    delta_v, _ = run.delta_v(selection.window)
+    return plots.plot_histograms(result, delta_v, kept, run.stored.values("readout_i"))
+
+
+def _instruments(stored: StoredRun) -> dict[str, str]:
+    snapshot: dict[str, Any] = stored.dataset.snapshot or {}
+    instruments = snapshot.get("station", {}).get("instruments", {})
+    described = {}
+    for name, entry in instruments.items():
+        identity = entry.get("parameters", {}).get("IDN", {}).get("value") or {}
+        words = [identity.get(key) for key in ("vendor", "model", "serial", "firmware")]
+        described[name] = " ".join(str(word) for word in words if word) or entry["__class__"]
+    return described
+
+
+def write_report(
+    run: int | str, db: PathLike = DEFAULT_DATABASE, path: PathLike | None = None
+) -> Path:
+    """Write one self-contained page for a run, an analysis, a sweep or a calibration."""
+    with open_run(run, db) as stored:
+        sweep = sweep_of(stored) if stored.kind == "sweep" else None
+        result = histograms = None
+        if stored.kind != "calibration":
+            shown = (
+                stored.other(max(sweep.results, key=lambda r: r.fidelity).guid) if sweep else stored
+            )
+            result = result_of(shown)
+            histograms = _histograms(shown, result)
+        page = _TEMPLATES.get_template("page.html").render(
+            stored=stored,
+            result=result,
+            sweep=sweep,
+            histograms=histograms,
+            calibration=result.calibration if result else load_calibration(run, db),
+            instruments=_instruments(stored),
+            database=Path(db).name,
+        )
+        target = Path(path or f"run-{stored.run_id}.html")
+    write_text(target, page)
+    return target

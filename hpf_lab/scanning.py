@@ -1,0 +1,112 @@
+"""Predictions over a grid of device figures, on any executor."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from hpf_drivers import InputError
+
+from .calibration import Calibration
+from .errors import suggestion
+from .experiments.bench import checked_seed
+from .experiments.job import MAX_SHOTS, as_protocol
+from .model import Device, evaluate
+from .modelling import device_and_constraints
+from .progress import track
+from .progress_bar import showing_progress
+from .protocols import Constraints, Protocol
+from .units import Quantity, count, quantity
+
+FIGURE_UNITS = {
+    "k": "1/s",
+    "eta": "",
+    "t1": "s",
+    "t_phi": "s",
+    "link_dephasing": "",
+    "delay": "s",
+    "time_constant": "s",
+}
+_MAX_POINTS = 100_000
+_Result = TypeVar("_Result")
+
+
+def map_tasks(
+    function: Callable[..., _Result],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    label: str,
+) -> list[_Result]:
+    """``function(*task)`` for each task, in order: here, or on ``executor``."""
+    if executor is None:
+        return [function(*task) for task in track(tasks, label)]
+    futures = [executor.submit(function, *task) for task in tasks]
+    try:
+        return [future.result() for future in track(futures, label)]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _point(
+    protocol: Protocol, device: Device, limits: Constraints, shots: int, seed: int
+) -> tuple[float, float, float]:
+    prediction = evaluate(protocol.design(device, limits), device, shots=shots, seed=seed, points=2)
+    columns = prediction.fidelity, prediction.fidelity_error, prediction.concurrence
+    return float(columns[0][-1]), float(columns[1][-1]), float(columns[2][-1])
+
+
+def scan(
+    device: Device | Calibration,
+    vary: Mapping[str, Iterable[Quantity]],
+    protocol: str | Protocol = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    constraints: Constraints | None = None,
+    shots: int = 50_000,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The final fidelity and concurrence at every combination, with the table designed for each.
+
+    Args:
+        vary: Values for ``duration`` or any of k, eta, t1, t_phi, link_dephasing, delay and
+            time_constant. Each becomes a dimension. A lifetime applies to both qubits.
+        executor: Any `concurrent.futures.Executor`, such as a Dask client's ``get_executor()``.
+            The result does not depend on it.
+    """
+    base, usual = device_and_constraints(device)
+    wanted, seed = as_protocol(protocol, duration, steps), checked_seed(seed)
+    shots, units = count(shots, "shots", 1, MAX_SHOTS), FIGURE_UNITS | {"duration": "s"}
+    if not isinstance(wanted, Protocol):
+        raise InputError("a scan designs its own tables: give a protocol")
+    for name in set(vary) - set(units):
+        raise InputError(f"cannot vary {name!r}. {suggestion(name, units)}")
+    axes = {name: [quantity(x, units[name], name) for x in values] for name, values in vary.items()}
+    shape = [len(values) for values in axes.values()]
+    if not axes or not 1 <= math.prod(shape) <= _MAX_POINTS:
+        raise InputError(f"a scan needs a figure to vary, and 1 to {_MAX_POINTS} points")
+
+    tasks = []
+    for values in itertools.product(*axes.values()):
+        point: dict[str, Any] = dict(zip(axes, values, strict=True))
+        here = replace(wanted, duration=point.pop("duration", wanted.duration))
+        limits = constraints or usual
+        if "delay" in point and limits.latency in (base.delay, usual.latency):
+            limits = replace(limits, latency=limits.ceil(point["delay"]))
+        tasks.append((here, replace(base, **point), limits, shots, seed))
+    with showing_progress(progress):
+        results = np.array(map_tasks(_point, tasks, executor, "scanning"))
+    names = ("fidelity", "fidelity_error", "concurrence")
+    return xr.Dataset(
+        {name: (list(axes), x.reshape(shape)) for name, x in zip(names, results.T, strict=True)},
+        coords={name: (name, values, {"units": units[name]}) for name, values in axes.items()},
+        attrs={"protocol": repr(wanted), "device": repr(base), "seed": seed, "shots": shots},
+    )

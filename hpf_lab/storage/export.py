@@ -1,0 +1,68 @@
+"""A run as netCDF or CSV."""
+
+import csv
+from pathlib import Path
+
+import xarray as xr
+
+from hpf_drivers import InputError
+
+from ..files.text import PathLike, replacing
+from .reading import DEFAULT_DATABASE, StoredRun, open_run
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _dataset(stored: StoredRun) -> xr.Dataset:
+    """Built from the blocks, so that a partial run has the same form as a complete one."""
+    variables, axes = {}, {}
+    for spec, (axis,) in stored.dataset.description.interdeps.dependencies.items():
+        values = stored.values(spec.name)
+        if values.size:
+            points = stored.values(axis.name, beside=spec.name)
+            array = xr.DataArray(values, {axis.name: points}, axis.name)
+            variables[spec.name] = array.assign_attrs(long_name=spec.label, units=spec.unit)
+            axes[axis.name] = {"long_name": axis.label, "units": axis.unit}
+    if not variables:
+        hint = " Read raw records with hpf_lab.load_records." if stored.kind == "records" else ""
+        raise InputError(f"run {stored.run_id} has no columns to export.{hint}")
+    dataset = xr.Dataset(dict(sorted(variables.items())))
+    for name, attributes in axes.items():
+        dataset[name].attrs.update(attributes)
+    return dataset.assign_attrs(
+        stored.dataset.metadata,
+        run_id=stored.run_id,
+        guid=stored.guid,
+        sample_name=stored.dataset.sample_name,
+        snapshot=stored.dataset.snapshot_raw or "{}",
+    )
+
+
+def _write_csv(dataset: xr.Dataset, path: Path) -> None:
+    # An analysis run's mask has an axis of its own, and one sheet holds one axis.
+    axis = min(dataset.sizes, key=lambda name: dataset.sizes[name])
+    frame = dataset.drop_dims([name for name in dataset.sizes if name != axis]).to_dataframe()
+    frame = frame.reset_index()
+    units = {name: dataset[name].attrs["units"] for name in frame.columns}
+    frame.columns = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
+    sample = dataset.attrs["sample_name"]
+    # Quoted and first in its row, the name is one text cell whatever a spreadsheet splits on.
+    frame.insert(0, "sample", "'" * sample.lstrip().startswith(_FORMULA_STARTS) + sample)
+    frame.insert(1, "simulated", dataset.attrs["hpf_simulated"])
+    frame.insert(2, "partial", int(dataset.attrs["hpf_status"] != "complete"))
+    frame.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
+
+
+def export(run: int | str, path: PathLike, db: PathLike = DEFAULT_DATABASE) -> Path:
+    """Write a run to a file whose name ends in ``.nc`` (with all its metadata) or ``.csv``."""
+    target = Path(path)
+    if target.suffix.lower() not in (".nc", ".csv"):
+        raise InputError(f"cannot export to {target}: end the name with .nc or .csv")
+    with open_run(run, db) as stored:
+        dataset = _dataset(stored)
+    with replacing(target) as scratch:
+        if target.suffix.lower() == ".nc":
+            dataset.to_netcdf(scratch, engine="h5netcdf")
+        else:
+            _write_csv(dataset, scratch)
+    return target
