@@ -142,7 +142,7 @@ def _plot_fit(ax: Axes, fit: FitRecord) -> None:
         ax.errorbar(x, trace.measured, trace.errors, fmt="o", ms=3, color=colour, label=trace.label)
         ax.plot(x, trace.fitted, color=colour, lw=1)
     if fit.logarithmic:
-        ax.set_xscale("symlog", linthresh=x[x > 0].min(), linscale=0.3)
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())), linscale=0.6)
     quality = "" if fit.reduced_chi_square is None else f", χ²/dof = {fit.reduced_chi_square:.1f}"
     ax.set_title(fit.name + quality, fontsize="medium")
     ax.set_xlabel(label, fontsize="small")

@@ -53,9 +53,6 @@ def filter_records(
     if not 0 < sample_rate < math.inf:
         raise InputError(f"sample_rate must be finite and above 0, not {sample_rate}")
     volts = volts[:, : math.ceil(table.duration * sample_rate - 1e-6)]
-    if not np.isfinite(volts).all():
-        shot = int(np.flatnonzero(~np.isfinite(volts).all(axis=1))[0])
-        raise InputError(f"the record of shot {shot} holds NaN or infinity")
     gain, offset, device = 1.0, 0.0, calibration
     if isinstance(device, Calibration):
         gain, offset = device["signal_gain"].value, device["signal_offset"].value
@@ -63,10 +60,14 @@ def filter_records(
     gain = gain if signal_gain is None else signal_gain
     if not 0 < abs(gain) < math.inf:
         raise InputError(f"signal_gain must be finite and not 0, not {gain}")
-    centred = volts - (offset if signal_offset is None else signal_offset)
-    signal = (
-        centred * complex(np.exp(-1j * signal_phase)) if signal_phase else centred
-    ).real / gain
+    turn = np.exp(-1j * signal_phase) / gain
+    signal = volts.real * np.float32(turn.real)
+    if signal_phase:
+        signal -= volts.imag * np.float32(turn.imag)
+    signal -= np.float32((turn * (offset if signal_offset is None else signal_offset)).real)
+    if not np.isfinite(signal).all():
+        shot = int(np.flatnonzero(~np.isfinite(signal).all(axis=1))[0])
+        raise InputError(f"the record of shot {shot} holds NaN or infinity")
     return follow_records(signal, np.arange(volts.shape[1] + 1) / sample_rate, table, device, times)
 
 

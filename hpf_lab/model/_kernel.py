@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._fastmath import LANES, ONE, ZERO, Singles, compiled, inlined, seed_lanes
-from ._lanes import best_angle, draw_outcomes, evolve, lane_fidelity, measure, turn
+from ._lanes import best_angle, decay, draw_outcomes, evolve, lane_fidelity, measure, turn
 
 L = LANES
 Indices = NDArray[np.int64]
@@ -21,6 +21,7 @@ class Steps(NamedTuple):
     cos_phase: Singles
     sin_phase: Singles
     amplifier: Singles
+    driven: NDArray[np.bool_]
     maps: Singles
 
 
@@ -163,7 +164,7 @@ def _observe(
     for i in range(L):
         scratch[i] = observer.snr * (observer.scale * signal[i] + observer.shift)
     measure(belief, scratch, observer.snr, observer.unobserved)
-    evolve(belief, observer.maps, 0)
+    decay(belief, observer.maps, 0)
     now = _slot(commands, n)
     assumed = _slot(commands, n - observer.assumed_delay)
     actual = _slot(commands, n - observer.actual_delay)
@@ -255,7 +256,10 @@ def advance(
                     for i in range(L):
                         row[column + np.uint64(i)] = signal[quadrature * L + i]
             measure(state, outcome, steps.snr[n], steps.unobserved[n])
-            evolve(state, steps.maps, n)
+            if steps.driven[n]:
+                evolve(state, steps.maps, n)
+            else:
+                decay(state, steps.maps, n)
 
             observing = observer.first <= n < observer.stop
             weight, pulse = tables.weight[n], tables.pulse[n]

@@ -123,6 +123,30 @@ def evolve(state: Singles, maps: Singles, step: int) -> None:
 
 
 @inlined
+def decay(state: Singles, maps: Singles, step: int) -> None:
+    """`evolve` for a step with no drive, where populations mix and coherences only shrink."""
+    stay0, fall = maps[step, 0, 0, 0], maps[step, 0, 0, 1]
+    rise, stay1, shrink = maps[step, 0, 1, 0], maps[step, 0, 1, 1], maps[step, 0, 2, 2]
+    other_stay0, other_fall = maps[step, 1, 0, 0], maps[step, 1, 0, 1]
+    other_rise, other_stay1 = maps[step, 1, 1, 0], maps[step, 1, 1, 1]
+    other_shrink = maps[step, 1, 2, 2]
+    for i in range(L):
+        for b in range(4):
+            p0, p1 = state[b * L + i], state[(4 + b) * L + i]
+            scale = ONE if b < 2 else other_shrink
+            state[b * L + i] = _FLOOR + scale * (stay0 * p0 + fall * p1)
+            state[(4 + b) * L + i] = _FLOOR + scale * (rise * p0 + stay1 * p1)
+        for a in range(4):
+            p0, p1 = state[4 * a * L + i], state[(4 * a + 1) * L + i]
+            scale = ONE if a < 2 else shrink
+            state[4 * a * L + i] = _FLOOR + scale * (other_stay0 * p0 + other_fall * p1)
+            state[(4 * a + 1) * L + i] = _FLOOR + scale * (other_rise * p0 + other_stay1 * p1)
+        for a in range(2, 4):
+            for b in range(2, 4):
+                state[(4 * a + b) * L + i] = _FLOOR + shrink * other_shrink * state[(4 * a + b) * L + i]
+
+
+@inlined
 def _turn_qubit(state: Singles, angles: Singles, first: int, own: int, other: int) -> None:
     for lane in range(L):
         sine, cosine = sincos(angles[first + lane])

@@ -64,6 +64,7 @@ def _steps(device: Device, controls: Controls) -> Steps:
         cos_phase=_singles(np.cos(controls.phase)),
         sin_phase=_singles(np.sin(controls.phase)),
         amplifier=_singles(_response(dt, device.amplifier_time_constant)),
+        driven=np.count_nonzero(controls.drive, axis=(1, 2)) > 0,
         maps=_singles(expm(exponents[changed])[np.cumsum(changed) - 1]),
     )
 

@@ -51,6 +51,8 @@ def follow_records(
 def _resampled(samples: ArrayLike, old: Floats, new: Floats) -> Floats:
     """Means over other intervals, keeping the integral."""
     values = np.asarray(samples)
+    if len(new) <= len(old) and np.allclose(new, old[: len(new)], rtol=1e-9, atol=0):
+        return np.asarray(values[:, : len(new) - 1])
     integral = np.zeros((len(values), len(old)))
     np.cumsum(values * np.diff(old), axis=1, out=integral[:, 1:])
     left = np.clip(np.searchsorted(old, new, side="right") - 1, 0, len(old) - 2)

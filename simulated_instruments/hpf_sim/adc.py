@@ -26,18 +26,22 @@ class Adc:
         np.rint(volts, out=volts)
         return np.clip(volts, 0, self.top, out=volts)
 
-    def measure(
-        self, volts: Volts, windows: list[slice], records: bool = False
-    ) -> NDArray[np.complex128]:
-        """A row a shot: the fraction clipped, the window means and, if asked for, the record."""
+    def measure(self, volts: Volts, windows: list[slice], records: bool = False) -> NDArray[np.void]:
+        """For each shot: the fraction ``clipped``, the window ``means``, and the ``record``."""
         codes = self.quantise(volts)
-        clipped = np.zeros(codes.shape[-1])
+        samples, _, shots = codes.shape
+        rows = np.zeros(
+            shots,
+            [("clipped", "f4"), ("means", "c16", (len(windows),)), ("record", "c8", (samples * records,))],
+        )
         if codes.min() == 0 or codes.max() == self.top:
-            clipped = ((codes == 0) | (codes == self.top)).mean(axis=(0, 1))
+            rows["clipped"] = ((codes == 0) | (codes == self.top)).mean(axis=(0, 1))
         # Centred first, so that single-precision sums stay exact for a small signal.
         codes -= np.float32(self.top / 2)
-        columns = np.array([codes[w].sum(axis=0) / (w.stop - w.start) for w in windows], float)
+        step = 2 * self.input_range / self.top
+        means = np.array([codes[w].sum(axis=0) / (w.stop - w.start) for w in windows], float)
+        rows["means"] = step * (means[:, 0] + 1j * means[:, 1]).T
         if records:
-            columns = np.concatenate([columns, codes])
-        iq = (columns[:, 0] + 1j * columns[:, 1]) * (2 * self.input_range / self.top)
-        return np.vstack([clipped, iq]).T
+            codes *= np.float32(step)
+            rows["record"].real, rows["record"].imag = codes[:, 0].T, codes[:, 1].T
+        return rows

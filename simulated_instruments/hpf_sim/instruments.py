@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Unpack
 
-import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
 
 from hpf_drivers import (
@@ -131,9 +130,8 @@ class SimulatedDigitizer(Digitizer):
             range(windows[-1].stop),
             lambda volts: adc.measure(volts, windows, records),
         )
-        clipped, means, samples = np.split(rows, [1, 1 + len(windows)], axis=1)
         return Acquisition(
-            means.copy(), samples.astype(np.complex64) if records else None, clipped.real.mean()
+            rows["means"], rows["record"] if records else None, float(rows["clipped"].mean())
         )
 
 

@@ -78,7 +78,7 @@ def _tracks(
 ) -> list[Floats]:
     """For each output, its samples and then its markers. None is the idle element."""
     samples = max(segment.samples if segment else 0, MIN_SAMPLES)
-    lines = {name: np.zeros(samples) for name in (*ANALOG_CHANNELS, *MARKERS)}
+    lines: dict[str, Floats] = {name: np.zeros(samples) for name in (*ANALOG_CHANNELS, *MARKERS)}
     if segment:
         for name, volts in segment.waveforms.items():
             lines[name][: len(volts)] = volts

@@ -7,6 +7,7 @@ can neither close the loop through the device nor play a whole run.
 import io
 from collections.abc import Mapping
 from contextlib import redirect_stdout
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -28,6 +29,8 @@ Means = Mapping[Span, NDArray[np.complex128]]
 """For each window (ns from the trigger), I + iQ in volts of each shot."""
 
 _ADC = Adc(limits.QRM_RANGE, 12)
+# q1simulator renders every nanosecond, and a real reset time would take a gigabyte.
+_REPLAYED_RESET = 2e-6
 
 
 class EmulatedCluster(Cluster):  # type: ignore[misc]
@@ -101,20 +104,21 @@ class EmulatedLink(ClusterLink):
         sequence = compiled.played
         spans = [span for integrator in compiled.integrators for span in integrator.spans]
         windows = [slice(start // limits.GRID, stop // limits.GRID) for start, stop in spans]
-        clipped, *columns = self._device.respond(
+        rows = self._device.respond(
             sequence,
             compiled.rounds * len(sequence.segments),
             sequence.sample_rate,
             range(max(window.stop for window in windows)),
             lambda volts: _ADC.measure(volts, windows),
-        ).T
-        means = dict(zip(spans, columns, strict=True))
+        )
+        means = dict(zip(spans, rows["means"].T, strict=True))
         if self._replayed is not sequence:
             first_round = {span: values[: len(sequence.segments)] for span, values in means.items()}
-            self.replay(compile_cluster(sequence), first_round)
+            brief = replace(sequence, reset_time=min(sequence.reset_time, _REPLAYED_RESET))
+            self.replay(compile_cluster(brief), first_round)
             self._replayed = sequence
         wanted = [means[ns(start), ns(stop)] for start, stop in sequence.windows]
-        return Acquisition(np.column_stack(wanted), clipped=clipped.real.mean())
+        return Acquisition(np.column_stack(wanted), clipped=float(rows["clipped"].mean()))
 
     def replay(self, compiled: CompiledCluster, means: Means) -> dict[str, NDArray[np.int64]]:
         """Execute ``compiled`` in q1simulator, and hold it to ``compiled.played``.
