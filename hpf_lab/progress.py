@@ -1,6 +1,7 @@
 """Long work says how far it is. Whether that shows is up to the caller."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -15,3 +16,14 @@ def track(items: Iterable[_Item], label: str, total: int | None = None) -> Itera
     if show is None:
         return items
     return show(items, label, len(items) if isinstance(items, Sequence) else total)
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """One long step that cannot say how far it is."""
+    steps = iter(track(iter([None]), label))
+    next(steps)
+    try:
+        yield
+    finally:
+        next(steps, None)

@@ -11,6 +11,8 @@ from .progress import display
 
 
 def _bar(items: Iterable[Any], label: str, total: int | None) -> Iterable[Any]:
+    if total is None:
+        return tqdm(items, label, leave=False, bar_format="{desc}")
     return tqdm(items, label, total, leave=False, delay=0.5)
 
 

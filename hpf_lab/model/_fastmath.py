@@ -21,14 +21,25 @@ u64 = np.uint64
 LANES = 64
 """Shots advanced side by side. Their states stay within the first-level cache."""
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz", "arcp"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nnan", "ninf", "nsz", "arcp"},
+}
+
+
+def called(function: _Function, **options: bool) -> _Function:
+    """For use from compiled code only, which spares compiling a way in from Python."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(**wrappers, **options, **_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return called(function, forceinline=True)
 
 
 def compiled(function: _Function) -> _Function:
+    """An entry point, cached on disk."""
     return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
 
 
@@ -87,11 +98,13 @@ def atan2(y: Any, x: Any) -> Any:
 
 
 @inlined
-def seed_lanes(generators: NDArray[np.uint32], key: Any, first_shot: int) -> None:
-    """Give each shot its own stream (SplitMix64 of its number), whichever thread runs it."""
+def seed_lanes(generators: NDArray[np.uint32], key: Any, first_shot: int, stream: int) -> None:
+    """Give each shot streams 0 and 1 of its own (SplitMix64), whichever thread runs it."""
     for lane in range(LANES):
         for half in range(2):
-            z = u64(key) + u64(2 * (first_shot + lane) + half + 1) * u64(0x9E3779B97F4A7C15)
+            z = u64(key) + u64(4 * (first_shot + lane) + 2 * stream + half + 1) * u64(
+                0x9E3779B97F4A7C15
+            )
             z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
             z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
             z = z ^ (z >> u64(31))
@@ -114,7 +127,9 @@ def uniform(generators: NDArray[np.uint32], lane: int) -> Any:
 
 
 @inlined
-def normal_pair(generators: NDArray[np.uint32], lane: int) -> tuple[Any, Any]:
-    radius = np.sqrt(abs(TWO * log(uniform(generators, lane))))
-    sine, cosine = sincos(TAU * uniform(generators, lane))
-    return radius * cosine, radius * sine
+def fill_normals(generators: NDArray[np.uint32], normals: Singles) -> None:
+    """Two rows of deviates, by Box and Muller's method."""
+    for lane in range(LANES):
+        radius = np.sqrt(abs(TWO * log(uniform(generators, lane))))
+        sine, cosine = sincos(TAU * uniform(generators, lane))
+        normals[lane], normals[LANES + lane] = radius * cosine, radius * sine

@@ -1,15 +1,32 @@
 """The compiled loop over shots and time steps."""
 
+import inspect
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._fastmath import LANES, ONE, ZERO, Singles, compiled, inlined, seed_lanes
-from ._lanes import best_angle, decay, draw_outcomes, evolve, lane_fidelity, measure, turn
+from . import _fastmath, _lanes
+from ._fastmath import (
+    LANES,
+    ONE,
+    ZERO,
+    Singles,
+    called,
+    compiled,
+    fill_normals,
+    inlined,
+    seed_lanes,
+    uniform,
+)
+from ._lanes import WORK_ROWS, aim, best_angle, lane_fidelity, level, lift, step, weigh
 
 L = LANES
 Indices = NDArray[np.int64]
+# Numba checks its cache against this file alone. As a default argument, which is part of the
+# cache's key, this makes a change to the other two count as well.
+_SOURCES = zlib.crc32((inspect.getsource(_fastmath) + inspect.getsource(_lanes)).encode())
 
 
 class Steps(NamedTuple):
@@ -54,6 +71,7 @@ class Observer(NamedTuple):
     stop: int
     initial: Singles
     maps: Singles
+    """One step of decay, and then the identity."""
     snr: np.float32
     unobserved: np.float32
     scale: np.float32
@@ -66,6 +84,8 @@ class Observer(NamedTuple):
 
 class Program(NamedTuple):
     initial: Singles
+    real_steps: int
+    """For how many steps ρ stays real."""
     steps: Steps
     loop: Loop
     tables: Tables
@@ -87,12 +107,12 @@ def _clear(values: Singles) -> None:
 
 
 @inlined
-def _slot(ring: Singles, step: int) -> Any:
-    """Where a step's row starts in a ring whose number of rows is a power of two."""
-    return np.uint64((step & (ring.size // L - 1)) * L)
+def _slot(ring: Singles, n: int) -> Any:
+    """Where step ``n``'s row starts in a ring whose number of rows is a power of two."""
+    return np.uint64((n & (ring.size // L - 1)) * L)
 
 
-@compiled
+@called
 def _aligned(rows: int) -> Singles:
     """Zeros that start on a cache line: a vector that straddles two takes twice as long."""
     memory = np.zeros(rows * L + 16, np.float32)
@@ -109,13 +129,31 @@ def _ring(delay: int) -> Singles:
 
 
 @inlined
-def _detect(steps: Steps, n: int, outcome: Singles, idle: Singles, signal: Singles) -> None:
-    """Turn the two quadratures by the tone's phase, and pass them through the amplifier."""
-    cosine, sine = steps.noise[n] * steps.cos_phase[n], steps.noise[n] * steps.sin_phase[n]
-    rate = steps.amplifier[n]
+def _amplify(
+    signal: Singles, row: int, rate: Any, a: Any, x: Singles, b: Any, y: Singles, at: Any
+) -> None:
+    """Move a quadrature of the signal towards ``a * x + b * y[at:]``."""
     for i in range(L):
-        signal[i] = (ONE - rate) * signal[i] + rate * (cosine * outcome[i] - sine * idle[i])
-        signal[L + i] = (ONE - rate) * signal[L + i] + rate * (sine * outcome[i] + cosine * idle[i])
+        wanted = a * x[i] + b * y[at + np.uint64(i)]
+        signal[row * L + i] = (ONE - rate) * signal[row * L + i] + rate * wanted
+
+
+@inlined
+def _advance_states(
+    steps: Steps, n: int, real: bool, turning: bool, states: Singles, work: Singles
+) -> None:
+    unobserved, maps = steps.unobserved[n], steps.maps
+    if not steps.driven[n] and not turning:
+        if real:
+            step(states, work, unobserved, maps, n, True, False, False)
+        else:
+            step(states, work, unobserved, maps, n, False, False, False)
+    elif not real:
+        step(states, work, unobserved, maps, n, False, True, True)
+    elif steps.driven[n]:
+        step(states, work, unobserved, maps, n, True, True, True)
+    else:
+        step(states, work, unobserved, maps, n, True, False, True)
 
 
 @inlined
@@ -149,7 +187,7 @@ def _decide(tables: Tables, window: int, mean: Singles, held: Singles) -> None:
         mean[i] = ZERO
 
 
-@compiled
+@called
 def _observe(
     observer: Observer,
     n: int,
@@ -158,13 +196,14 @@ def _observe(
     commands: Singles,
     pending: Singles,
     scratch: Singles,
+    work: Singles,
     angles: Singles,
 ) -> None:
     """Update the estimate from the record, and command what is not already on its way."""
     for i in range(L):
         scratch[i] = observer.snr * (observer.scale * signal[i] + observer.shift)
-    measure(belief, scratch, observer.snr, observer.unobserved)
-    decay(belief, observer.maps, 0)
+    weigh(belief, scratch, observer.snr, work)
+    step(belief, work, observer.unobserved, observer.maps, 0, True, False, False)
     now = _slot(commands, n)
     assumed = _slot(commands, n - observer.assumed_delay)
     actual = _slot(commands, n - observer.actual_delay)
@@ -178,13 +217,15 @@ def _observe(
         played = commands[assumed + np.uint64(i)]
         pending[i] += commands[now + np.uint64(i)] - played
         scratch[i] = scratch[L + i] = played
-    turn(belief, scratch)
+    weigh(belief, scratch, ZERO, work)
+    aim(scratch, work)
+    step(belief, work, ONE, observer.maps, 1, True, False, True)
     for i in range(L):
         angles[i] += first * commands[actual + np.uint64(i)]
         angles[L + i] += second * commands[actual + np.uint64(i)]
 
 
-@compiled
+@called
 def _probe(
     state: Singles, count: int, probe: int, at: int, sums: NDArray[np.float64], states: Singles
 ) -> None:
@@ -210,6 +251,7 @@ def advance(
     probes: Indices,
     sums: NDArray[np.float64],
     states: Singles,
+    sources: int = _SOURCES,
 ) -> None:
     """Run ``shots`` trajectories. An empty array switches its feature off.
 
@@ -221,17 +263,21 @@ def advance(
         states: Receives every shot's coordinates: (shots, probes, 16).
     """
     steps, loop, tables, observer = program.steps, program.loop, program.tables, program.observer
-    generators = _aligned(4).view(np.uint32)
+    # The quadrature without the signal has a stream of its own, and is drawn only if it matters.
+    generators, idle_generators = _aligned(4).view(np.uint32), _aligned(4).view(np.uint32)
+    needs_idle = records.size > 0 or bool(steps.sin_phase.any())
     state, belief = _aligned(16), _aligned(16)
-    outcome, idle, filtered, mean = _aligned(1), _aligned(1), _aligned(1), _aligned(1)
+    noise, idle = _aligned(2), _aligned(2)
+    outcome, filtered, mean = _aligned(1), _aligned(1), _aligned(1)
     signal, angles, held, scratch = _aligned(2), _aligned(2), _aligned(2), _aligned(2)
-    pending = _aligned(1)
+    pending, work = _aligned(1), _aligned(WORK_ROWS)
     line = _ring(loop.delay)
     commands = _ring(max(observer.assumed_delay, observer.actual_delay))
 
     for at in range(0, shots, L):
         count, column = min(L, shots - at), np.uint64(at)
-        seed_lanes(generators, key, first_shot + at)
+        seed_lanes(generators, key, first_shot + at, 0)
+        seed_lanes(idle_generators, key, first_shot + at, 1)
         _fill(state, program.initial)
         _fill(belief, observer.initial)
         for memory in (filtered, mean, signal, held, pending, line, commands):
@@ -248,18 +294,27 @@ def advance(
                     signal[i] = given[n, column + np.uint64(i)]
                     outcome[i] = signal[i] * per_noise
             else:
-                draw_outcomes(state, generators, steps.snr[n], outcome, idle)
-                _detect(steps, n, outcome, idle, signal)
+                if n % 2 == 0:
+                    fill_normals(generators, noise)
+                    if needs_idle:
+                        fill_normals(idle_generators, idle)
+                # Exact at any step size: the record is an eigenvalue of X plus Gaussian noise.
+                snr, half = steps.snr[n], np.uint64(n % 2 * L)
+                for i in range(L):
+                    picked = level(state, i, uniform(generators, i))
+                    outcome[i] = snr * picked + noise[half + np.uint64(i)]
+                cosine, sine = (
+                    steps.noise[n] * steps.cos_phase[n],
+                    steps.noise[n] * steps.sin_phase[n],
+                )
+                _amplify(signal, 0, steps.amplifier[n], cosine, outcome, -sine, idle, half)
+                if records.size:
+                    _amplify(signal, 1, steps.amplifier[n], sine, outcome, cosine, idle, half)
             if 0 <= n - record_from < records.shape[0]:
                 for quadrature in range(2):
                     row = records[n - record_from, quadrature]
                     for i in range(L):
                         row[column + np.uint64(i)] = signal[quadrature * L + i]
-            measure(state, outcome, steps.snr[n], steps.unobserved[n])
-            if steps.driven[n]:
-                evolve(state, steps.maps, n)
-            else:
-                decay(state, steps.maps, n)
 
             observing = observer.first <= n < observer.stop
             weight, pulse = tables.weight[n], tables.pulse[n]
@@ -276,9 +331,15 @@ def advance(
                 for i in range(2 * L):
                     angles[i] += pulse * held[i]
             if observing:
-                _observe(observer, n, signal, belief, commands, pending, scratch, angles)
-            if n < loop.steps or pulse or observing:
-                turn(state, angles)
+                _observe(observer, n, signal, belief, commands, pending, scratch, work, angles)
+            turning = n < loop.steps or pulse != 0 or observing
+            if n % 64 == 63:
+                lift(state)
+                lift(belief)
+            weigh(state, outcome, steps.snr[n], work)
+            if turning or steps.driven[n]:
+                aim(angles, work)
+            _advance_states(steps, n, n < program.real_steps, turning, state, work)
 
             if probe < probes.size and probes[probe] == n + 1:
                 _probe(state, count, probe, at, sums, states)

@@ -11,12 +11,16 @@ from ._fastmath import Singles, f32
 from ._kernel import Loop, Observer, Program, Steps, Tables
 from .controls import Controls, StepEstimator
 from .device import Device
-from .operators import Floats, expm, initial_state, qubit_generator, to_coordinates
+from .operators import Complexes, Floats, expm, initial_state, qubit_generator, to_coordinates
 
 
 def compile_program(device: Device, controls: Controls, initial: ArrayLike) -> Program:
+    rho = _density_matrix(initial)
+    # Only drives about x and z take a real state to a complex one.
+    stays_real = np.cumprod(~controls.drive[..., ::2].any(axis=(1, 2)))
     return Program(
-        _singles(to_coordinates(_density_matrix(initial))),
+        _singles(to_coordinates(rho)),
+        int(stays_real.sum()) if np.abs(rho.imag).max() < 1e-12 else 0,
         _steps(device, controls),
         _loop(device, controls),
         _tables(controls),
@@ -24,7 +28,7 @@ def compile_program(device: Device, controls: Controls, initial: ArrayLike) -> P
     )
 
 
-def _density_matrix(state: ArrayLike) -> ArrayLike:
+def _density_matrix(state: ArrayLike) -> Complexes:
     rho = np.asarray(state, dtype=complex)
     physical = (
         rho.shape == (4, 4)
@@ -118,7 +122,8 @@ def _observer(controls: Controls) -> Observer:
     task = controls.estimator or StepEstimator(range(0), Estimator(1, 1, (0, 0), (0, 0)))
     dt = _uniform_step(controls.dt[task.steps], "the estimator") if task.steps else 1.0
     beliefs = task.beliefs
-    maps = expm(dt * qubit_generator(np.zeros((1, 2, 3)), beliefs.relaxation, beliefs.dephasing))
+    decay = qubit_generator(np.zeros((2, 3)), beliefs.relaxation, beliefs.dephasing)
+    maps = expm(np.array([dt * decay, 0 * decay]))
     return Observer(
         first=task.steps.start,
         stop=task.steps.stop,

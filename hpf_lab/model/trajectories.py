@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpf_drivers import InputError
 
-from ..progress import track
+from ..progress import track, waiting
 from ._fastmath import LANES, Singles
 from ._kernel import advance
 from ._program import compile_program
@@ -102,6 +102,9 @@ class Simulation:
         )
         self._edges = controls.edges
         self.steps = len(controls.dt)
+        if not advance.signatures:  # type: ignore[attr-defined]
+            with waiting("loading the kernel (the first time, it is compiled)"):
+                self._advance(np.uint64(0), range(0), range(0))
 
     def records(self, key: np.uint64, shots: range, steps: range) -> Singles:
         """I and Q of the numbered ``shots`` during ``steps``, shape (steps, 2, shots)."""

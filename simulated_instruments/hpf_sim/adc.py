@@ -26,13 +26,19 @@ class Adc:
         np.rint(volts, out=volts)
         return np.clip(volts, 0, self.top, out=volts)
 
-    def measure(self, volts: Volts, windows: list[slice], records: bool = False) -> NDArray[np.void]:
+    def measure(
+        self, volts: Volts, windows: list[slice], records: bool = False
+    ) -> NDArray[np.void]:
         """For each shot: the fraction ``clipped``, the window ``means``, and the ``record``."""
         codes = self.quantise(volts)
         samples, _, shots = codes.shape
         rows = np.zeros(
             shots,
-            [("clipped", "f4"), ("means", "c16", (len(windows),)), ("record", "c8", (samples * records,))],
+            [
+                ("clipped", "f4"),
+                ("means", "c16", (len(windows),)),
+                ("record", "c8", (samples * records,)),
+            ],
         )
         if codes.min() == 0 or codes.max() == self.top:
             rows["clipped"] = ((codes == 0) | (codes == self.top)).mean(axis=(0, 1))
