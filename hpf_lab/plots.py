@@ -1,5 +1,6 @@
 """Plots of tables, calibrations and results. Each returns a matplotlib figure, without pyplot."""
 
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure as _MatplotlibFigure
 
 from hpf_drivers import FeedbackTable, InputError
 
@@ -44,6 +45,15 @@ _TIMING_ROWS = {
     "Gain": ("gain1", "gain2"),
 }
 _WINDOWS_DRAWN = 6
+
+
+class Figure(_MatplotlibFigure):
+    """Shows itself in a notebook, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
 
 
 def panels(

@@ -1,14 +1,12 @@
 """Filling the templates. Jinja escapes every value, so a user's text stays text."""
 
 import base64
-import io
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
 from .. import plots
 from ..analysis.result import Result
@@ -18,14 +16,13 @@ from ..analysis.stored import result_of, scores_of
 from ..analysis.sweep import Sweep, sweep_of
 from ..calibration import Calibration, load_calibration
 from ..files.text import PathLike, write_text
+from ..plots import Figure
 from ..storage import DEFAULT_DATABASE, StoredRun, open_run
 from ..units import with_error
 
 
 def _data_uri(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
 
 
 def _typeset(text: object) -> str:

@@ -1,0 +1,179 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hpf_lab
+from reference import within_errors
+
+FIGURES = {"fidelity", "fidelity_error", "concurrence", "concurrence_error"}
+
+
+def test_a_day_at_the_command_line(cli):
+    result = cli("run", "--json", "--seed", 1).json
+    assert {"run_id", "guid", "postselected"} | FIGURES <= set(result)
+    assert FIGURES | {"kept_fraction"} <= set(result["postselected"])
+    assert within_errors(result["fidelity"], 0.618, result["fidelity_error"], 0.003)
+    assert result["fidelity_error"] < 0.01
+    run = result["run_id"]
+
+    assert [x["kind"] for x in cli("runs", "--json").json] == [
+        "calibration",
+        "entanglement",
+        "analysis",
+    ]
+    assert "SIMULATED" in cli("runs").out
+    again = cli("analyze", run, "--keep", 0.2, "--window", "0.5 µs", "--json").json
+    assert again["postselected"]["kept_fraction"] == 0.2
+    assert again["fidelity"] == result["fidelity"]
+    for run_id in (run, result["calibration_run_id"]):
+        assert Path(cli("report", run_id, "--json").json["report"]).stat().st_size > 100_000
+    assert Path(cli("export", run, "--json").json["export"]).exists()
+
+    predicted = cli("predict", "--calibration", run, "--seed", 1, "--json").json
+    assert predicted["fidelity"][-1] == pytest.approx(result["predicted_fidelity"], abs=0.004)
+    table = cli("table", "--calibration", "latest", "--protocol", "threshold", "--json").json
+    assert Path(table["plot"]).exists()
+    played = cli(
+        "run", "--table", table["table"], "--calibration", "latest", "--shots", "3.6e3", "--json"
+    ).json
+    assert (played["protocol"], played["shots"]) == ("threshold", 3600)
+    assert cli("table", "--json").json["table"] == "table-2.json"
+    sweep = cli(
+        "sweep",
+        "--durations",
+        "0.5us,1us",
+        "--calibration",
+        run,
+        "--shots",
+        720,
+        "--plot",
+        "s.png",
+        "--json",
+    ).json
+    assert sweep["time"] == pytest.approx([0.5e-6, 1e-6])
+    assert cli("check", "--calibration", "latest", "--json").json["calibration_time"] == 0
+    assert Path("timing.png").exists()
+
+
+def test_calibrate_reports_each_figure_with_its_error(cli):
+    settings = (
+        "--set",
+        "device.k=2/us",
+        "--set",
+        "device.signal_gain=-7mV",
+        "--set",
+        "setup.calibration_effort=0.2",
+    )
+    found = cli("calibrate", *settings, "--seed", 1, "--plot", "fits.png", "--json").json
+    truth = {
+        "k": 2e6,
+        "signal_gain": -7e-3,
+        "signal_offset": 11e-3,
+        "eta": 0.4,
+        "loop_delay": 1e-7,
+        "loop_time_constant": 99.5e-9,
+    }
+    for name, value in truth.items():
+        assert within_errors(found[name], value, found[f"{name}_error"])
+
+
+def test_predict_leaves_out_what_is_not_given(cli):
+    ideal = cli("predict", "--k", "1/us", "--duration", "1us", "--json").json
+    assert ideal["fidelity"][-1] == pytest.approx(0.93233, abs=1e-5)
+    assert len(ideal["time"]) == len(ideal["fidelity"]) == len(ideal["concurrence"])
+    paper = "--k 1.3/us --eta 0.4 --t1 20us,20us --t-phi 30us --link-dephasing 0.0858 --delay 100ns"
+    found = cli(
+        "predict", *paper.split(), "--time-constant", "99.5ns", "--dt", "5ns", "--seed", 1, "--json"
+    ).json
+    assert within_errors(found["fidelity"][-1], 0.618, found["fidelity_error"][-1], 0.003)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("predict --k 1.3MHz", "8.16814/us"),
+        ("predict --eta 0", "no information"),
+        ("predict --eta nan", "finite"),
+        ("predict --duration -1us", "above 0"),
+        ("predict --t1 1,5us", "ambiguous"),
+        ("predict --t1 1us,2us,3us", "one value, or one for each"),
+        ("predict --paper --duration 1.1", "A bare number is in seconds"),
+        ("predict --initial plsu", "plus, mixed or ground"),
+        ("predict --protocol threshold --delay 1us --duration 3us --steps 3", "latency"),
+        ("run --set device.etta=0.3", "Did you mean 'device.eta'"),
+        ("run --set device.eta", "NAME=VALUE"),
+        ("run --set awg.sample_rate=1", "read-only"),
+        ("run --station simulatd", "Did you mean 'simulated'"),
+        ("run --station rack", "fill in"),
+        ("run --station rack-emulated --protocol discrete", "Qblox controller"),
+        ("run --postselect mean", "Did you mean 'median'"),
+        ("run --shots 1e12", "100000000"),
+        ("run --table absent.csv", "cannot read"),
+        ("run --table a.csv --steps 2", "leave out --steps"),
+        ("run --calibration latest", "no database"),
+        ("sweep --plot a.txt", ".png"),
+        ("analyze 1", "no database"),
+        ("recover absent", "no recovery file"),
+        ("run --shotz 3", "No such option"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message_and_leaves_nothing(cli, words, message):
+    outcome = cli(*words.split(), "--json")
+    assert (outcome.code, outcome.out) == (2, "")
+    assert message in outcome.err
+    assert "Traceback" not in outcome.err
+    assert not list(Path().iterdir())
+
+
+def test_a_failed_run_exits_with_1(cli):
+    outcome = cli("run", "--set", "device.signal_offset=9", "--json")
+    assert (outcome.code, outcome.out) == (1, "")
+    assert outcome.err.startswith("error: digitizer: the ADC clipped")
+
+
+def test_a_station_is_copied_but_never_over_a_file(cli):
+    assert "rack-emulated" in cli("station").out
+    assert cli("station", "rack", "-o", "mine.yaml").code == 0
+    Path("mine.yaml").write_text("edited")
+    assert cli("station", "rack", "-o", "mine.yaml").code == 2
+    assert Path("mine.yaml").read_text() == "edited"
+
+
+def test_help_goes_to_standard_output(cli):
+    for words in (["--help"], ["run", "-h"]):
+        outcome = cli(*words)
+        assert outcome.code == 0
+        assert outcome.out.startswith("Usage: hpf-lab")
+
+
+def test_on_a_cp1252_console_beside_a_labs_own_modules_without_the_extra(quick_run):
+    quick_run(sample="Δ θ 量", shots=360)
+    for name in ("drivers", "stations", "qblox_instruments", "q1simulator"):
+        Path(name).mkdir()
+        Path(name, "__init__.py").write_text(f"raise ModuleNotFoundError('absent', name='{name}')")
+
+    def command(*words):
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        line = [sys.executable, "-m", "hpf_lab", *words]
+        return subprocess.run(
+            line, env=environment, capture_output=True, encoding="cp1252", check=False
+        )
+
+    assert r"\u0394" in command("runs").stdout
+    assert "fits" in command("check").stdout
+    refused = command("run", "--station", "qblox-emulated")
+    assert refused.returncode == 2
+    assert 'pip install ".[qblox]"' in refused.stderr
+
+
+def test_reproduce_draws_six_figures(cli):
+    paths = cli("reproduce", "--json").json["figures"]
+    assert len(paths) == 6
+    assert all(Path(path).read_bytes().startswith(b"\x89PNG") for path in paths)
+
+
+def test_the_public_names_all_exist():
+    assert all(getattr(hpf_lab, name).__name__ == name for name in hpf_lab.__all__)

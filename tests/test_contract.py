@@ -1,0 +1,242 @@
+"""What any AWG, digitizer and controller must do. Try your own with ``--station FILE``.
+
+It needs a device on the cables, real or simulated, and calibrates it first.
+"""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hpf_lab
+from hpf_drivers import (
+    Curve,
+    Estimator,
+    FeedbackTable,
+    InputError,
+    InstrumentError,
+    LimitError,
+    Segment,
+    Sequence,
+    Window,
+)
+from hpf_lab.experiments.bench import Bench
+from hpf_lab.experiments.pulses import FLIP, NOTHING, Shot
+from reference import within_errors
+
+SHIPPED = ("simulated", "rack-emulated", "qblox-emulated")
+
+
+def pytest_generate_tests(metafunc):
+    given = metafunc.config.getoption("station")
+    root = metafunc.config.invocation_params.dir
+    names = [str(root / x) if (root / x).is_file() else x for x in given or SHIPPED]
+    params = [pytest.param(x, marks=pytest.mark.xdist_group(Path(x).stem)) for x in names]
+    metafunc.parametrize("name", params, scope="module", ids=[Path(x).stem for x in names])
+
+
+def load(name):
+    if name == "qblox-emulated":
+        pytest.importorskip("q1simulator", reason="needs the qblox extra")
+    return hpf_lab.load_station(name, {"setup.calibration_effort": 0.3})
+
+
+@pytest.fixture(scope="module")
+def calibration(name, tmp_path_factory):
+    with load(name) as station:
+        return hpf_lab.calibrate(station, db=tmp_path_factory.mktemp("contract") / "c.db", seed=1)
+
+
+@pytest.fixture
+def station(name, calibration):
+    with load(name) as loaded:
+        yield loaded
+
+
+@pytest.fixture
+def bench(station, calibration):
+    bench = Bench(station)
+    bench.update(calibration.figures)
+    return bench
+
+
+@pytest.fixture
+def readouts(bench, calibration):
+    """A sequence that reads out the states of these pulses."""
+
+    def build(*pulses):
+        shots = (Shot(bench.settings, calibration.figures).turn(*turns).read() for turns in pulses)
+        window = (0.0, calibration["readout_length"].value)
+        return Sequence(
+            bench.settings.sample_rate, tuple(shots), (window,), bench.settings.reset_time
+        )
+
+    return build
+
+
+def x_of(means, calibration):
+    return (means.real - calibration["readout_offset"].value) / calibration["readout_gain"].value
+
+
+def test_roles_identify_themselves_and_declare_limits_with_units(bench):
+    instruments = bench.snapshot()["station"]["instruments"]
+    expected = (
+        {"sample_rate": "S/s", "output_range": "V", "granularity": "", "max_samples": ""},
+        {"latency": "s", "kinds": "", "max_bins": ""},
+        {"sample_rate": "S/s", "input_range": "V", "bits": ""},
+    )
+    for role, units in zip(bench.rig.roles, expected, strict=True):
+        assert role.IDN()["model"]
+        for key, unit in units.items():
+            parameter = instruments[role.name]["parameters"][key]
+            assert parameter["value"] is not None
+            assert parameter["unit"] == unit
+
+
+def test_outputs_are_off_except_while_acquiring(bench, readouts):
+    rig = bench.rig
+    assert not rig.awg.running()
+    rig.load(readouts((NOTHING, NOTHING)))
+    assert not rig.awg.running()
+    seen = []
+    rig.digitizer.arm(10)
+    rig.digitizer.acquire(lambda: (rig.awg.start(), seen.append(rig.awg.running())))
+    rig.stop()
+    rig.stop()
+    assert seen == [True]
+    assert not rig.awg.running()
+
+
+def test_shots_come_in_the_order_of_the_segments_on_every_start(bench, readouts, calibration):
+    bench.rig.load(readouts((NOTHING, NOTHING), (FLIP, NOTHING), (FLIP, FLIP)))
+    for shots in (1201, 9001):
+        means = bench.rig.acquire(shots).means
+        assert means.shape == (shots, 1)
+        assert [x_of(means[i::3], calibration).mean() for i in range(3)] == pytest.approx(
+            [1, 0, -1], abs=0.1
+        )
+
+
+def test_a_new_sequence_replaces_the_old(bench, readouts, calibration):
+    for turn, x in ((NOTHING, 1), (FLIP, -1), (NOTHING, 1)):
+        bench.rig.load(readouts((turn, turn)))
+        assert x_of(bench.rig.acquire(500).means, calibration).mean() == pytest.approx(x, abs=0.1)
+
+
+def test_records_average_to_the_means_or_are_refused(bench, readouts):
+    rig = bench.rig
+    rig.load(readouts((NOTHING, NOTHING)))
+    if not rig.digitizer.limits.has_records:
+        with pytest.raises(LimitError, match="not raw records"):
+            rig.acquire(5, records=True)
+        return
+    acquisition = rig.acquire(5, records=True)
+    assert acquisition.records.mean(axis=1) == pytest.approx(acquisition.means[:, 0], abs=1e-6)
+
+
+def test_an_unarmed_or_untriggered_digitizer_times_out(bench, readouts):
+    rig = bench.rig
+    rig.load(readouts((NOTHING, NOTHING)))
+    with pytest.raises(InstrumentError, match="timed out"):
+        rig.digitizer.acquire(lambda: None)
+    rig.digitizer.arm(10)
+    with pytest.raises(InstrumentError, match="no trigger"):
+        rig.digitizer.acquire(lambda: None)
+    rig.stop()
+    assert rig.acquire(10).means.shape == (10, 1)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_any_error_leaves_the_outputs_off(bench, readouts, monkeypatch, error):
+    rig = bench.rig
+    rig.load(readouts((NOTHING, NOTHING)))
+    start = rig.awg.start
+
+    def start_and_fail():
+        start()
+        raise error
+
+    monkeypatch.setattr(rig.awg, "start", start_and_fail)
+    with pytest.raises(error):
+        rig.acquire(10)
+    assert not rig.awg.running()
+
+
+def test_what_does_not_fit_is_refused_before_upload_naming_the_limit(bench, readouts):
+    rig, good = bench.rig, readouts((NOTHING, NOTHING))
+    loaded = rig.load(good)
+    samples = good.segments[0].samples
+    loud = Segment({"q1_x": np.full(samples, 1.01 * rig.awg.q1.voltage_limit())})
+    for words, bad in {
+        "the voltage on q1_x": replace(good, segments=(loud,)),
+        "sample rate": replace(good, sample_rate=good.sample_rate / 2),
+        "timing grid": replace(good, windows=((0.0, 20.5 / rig.digitizer.limits.sample_rate),)),
+    }.items():
+        with pytest.raises(LimitError, match=words):
+            rig.load(bad)
+    with pytest.raises(LimitError, match="shots at once"):
+        rig.acquire(rig.digitizer.max_shots(loaded) + 1)
+    with pytest.raises(InputError, match="finite"):
+        Segment({"q1_x": [0.0, math.nan]})
+    assert all(role.sequence is loaded for role in rig.roles)
+
+
+def test_a_controller_refuses_what_it_cannot_play_and_says_who_can(bench):
+    controller, rate = bench.rig.controller, bench.settings.sample_rate
+    window = Window(0, 1e-6, [0.0], [-1.0, 1.0])
+    timing = {"latency": 800e-9, "pulse_length": 20e-9}
+    tables = {
+        "continuous": FeedbackTable(2e-6, gain=Curve([0, 2e-6], [1e6, 1e6])),
+        "lookup": FeedbackTable(2e-6, windows=(window,), **timing),
+        "estimator": FeedbackTable(2e-6, estimator=Estimator(1e6, 1, (0, 0), (0, 0)), **timing),
+    }
+
+    def compiled(table):
+        segment = Segment({"gate": np.zeros(round(2e-6 * rate))})
+        return bench.rig.compile(Sequence(rate, (segment,), ((0, 1e-6),), 1e-4, table))
+
+    for kind, table in tables.items():
+        if kind in controller.limits.kinds:
+            assert compiled(table).table is table
+        else:
+            with pytest.raises(LimitError, match=r"cannot play.*(Qblox|simulated|multiplier)"):
+                compiled(table)
+    if "lookup" in controller.limits.kinds:
+        bins = controller.limits.max_bins + 1
+        fine = Window(0, 1e-6, np.linspace(-1, 1, bins - 1), np.zeros(bins))
+        for words, change in {
+            "latency": {"latency": 0.0},
+            "table resolution": {"windows": (fine,)},
+            "voltage on q1_y|feedback pulse": {"windows": (Window(0, 1e-6, [], [50.0]),)},
+        }.items():
+            with pytest.raises(LimitError, match=words):
+                compiled(replace(tables["lookup"], **change))
+
+
+@pytest.mark.parametrize("protocol", ["continuous", "threshold", "discrete"])
+def test_feedback_gives_what_the_calibration_predicts(station, bench, calibration, protocol):
+    def run():
+        return hpf_lab.run(station, protocol, calibration=calibration, postselect="none", seed=2)
+
+    if not hpf_lab.Protocol(protocol).kinds <= bench.rig.controller.limits.kinds:
+        with pytest.raises(LimitError, match="Qblox controller"):
+            run()
+        return
+    result = run()
+    error = math.hypot(result.fidelity_error, result.predicted_fidelity_error)
+    assert within_errors(result.fidelity, result.predicted_fidelity, error)
+    if hasattr(station, "device"):
+        true = hpf_lab.predict(station.device.figures(), result.table, seed=1).fidelity[-1]
+        assert within_errors(result.fidelity, true, result.fidelity_error)
+
+
+def test_check_enables_no_output_and_uploads_nothing(station, bench, monkeypatch):
+    for role in bench.rig.roles:
+        monkeypatch.setattr(role, "_load", None)
+    monkeypatch.setattr(bench.rig.awg, "_start", None)
+    found = hpf_lab.check(station, shots=36_000)
+    assert found.measurement_time == pytest.approx(36_000 * bench.settings.reset_time, rel=0.05)
+    assert found.calibration_time > 0
+    assert any("memory" in usage.resource for usage in found.usage[bench.rig.awg.name])

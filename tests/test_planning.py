@@ -1,0 +1,82 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import hpf_lab
+from hpf_lab import Device, InputError
+
+VARY = {"eta": [0.2, 0.8], "delay": ["0ns", "100ns", "300ns"]}
+
+
+@pytest.fixture(autouse=True)
+def quick_optimiser(monkeypatch):
+    monkeypatch.setattr("hpf_lab.protocols.optimized._ITERATIONS", 8)
+
+
+def scan(**options):
+    return hpf_lab.scan(Device.paper(), VARY, duration="1us", shots=20_000, seed=1, **options)
+
+
+def test_a_scan_is_labelled_and_matches_single_predictions():
+    data = scan()
+    assert data.fidelity.dims == ("eta", "delay")
+    assert data.delay.attrs["units"] == "s"
+    assert (data.fidelity.diff("eta") > 0).all()
+    assert (data.fidelity.diff("delay") < 0).all()
+    device = replace(Device.paper(), eta=0.8, delay=300e-9)
+    alone = hpf_lab.predict(device, duration="1us", shots=20_000, seed=1)
+    assert float(data.fidelity.sel(eta=0.8, delay=300e-9)) == pytest.approx(alone.fidelity[-1])
+
+
+def test_a_scan_is_the_same_on_spawned_processes():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        assert scan(executor=executor).identical(scan())
+
+
+def test_a_scan_is_the_same_on_a_local_dask_cluster():
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert scan(executor=client.get_executor()).identical(scan())
+
+
+def test_a_scan_from_the_command_line(cli):
+    data = cli(
+        "scan", "--vary", "duration=0.5us,1us", "--plot", "s.png", "-o", "s.nc", "--json"
+    ).json
+    assert data["fidelity"] == pytest.approx([0.81606, 0.93233], abs=1e-4)
+    assert Path("s.png").exists()
+    assert Path("s.nc").exists()
+    with pytest.raises(InputError, match="Did you mean 'eta'"):
+        hpf_lab.scan(Device(1e6), {"etta": [1]})
+
+
+def test_plan_compares_what_the_rack_can_play(cli):
+    plan = cli("plan", "--station", "rack-emulated", "--seed", 1, "--json").json
+    found = {x["protocol"]: x for x in plan["protocols"]}
+    assert set(found) == {"continuous", "constant", "optimized"}
+    assert found["continuous"]["fidelity"] == pytest.approx(0.618, abs=0.004)
+    assert 0.9e-6 < found["continuous"]["duration"] < 1.4e-6
+    assert plan["recommended"]["fidelity"] >= max(x["fidelity"] for x in found.values()) - 0.002
+    assert 40_000 < plan["recommended"]["shots"] < 80_000
+    budget = plan["error_budget"]
+    assert set(budget) == {"eta", "delay", "bandwidth", "t1", "dephasing", "link_loss"}
+    assert all(cost > 0.005 for cost in budget.values())
+    assert max(budget, key=budget.get) == "eta"
+
+
+def test_plan_charges_nothing_for_what_is_absent(station):
+    plan = hpf_lab.plan(station, Device(1e6, 0.4), max_duration="3us", seed=1)
+    assert len(plan.candidates) == 7
+    assert plan.recommended.protocol == "estimator"
+    assert all(candidate.duration <= 3.005e-6 for candidate in plan.candidates)
+    assert [plan.budget[name] for name in ("bandwidth", "t1", "dephasing", "link_loss")] == [0] * 4
+    assert "--protocol estimator" in str(plan)

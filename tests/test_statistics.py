@@ -1,0 +1,109 @@
+"""Tomography on counts drawn from states that are known exactly."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize, stats
+
+import reference
+from hpf_lab.analysis.selection import best_shots
+from hpf_lab.analysis.tomography import gaussian_response, reconstruct, shots_for_error
+from hpf_lab.model import concurrence, fidelity
+from reference import SX, SY, T0
+
+RESPONSE = gaussian_response(0.25)
+TURNS = [(0, SX), (np.pi, SX), (np.pi / 2, SX), (-np.pi / 2, SX), (np.pi / 2, SY), (-np.pi / 2, SY)]
+PULSES = np.array(
+    [
+        np.kron(*pair)
+        for pair in itertools.product([linalg.expm(-0.5j * a * s) for a, s in TURNS], repeat=2)
+    ]
+)
+MIXED_TRIPLET = 0.5 * np.outer(T0, T0) + 0.5 * np.eye(4) / 4
+SEPARABLE_AT_THE_BOUND = {
+    "plus": reference.PLUS,
+    "01": np.diag([0, 1, 0, 0]),
+    "werner": np.outer(T0, T0) / 3 + np.eye(4) / 6,
+}
+
+
+def chances(rho):
+    populations = np.einsum("sij,jk,sik->si", PULSES, rho, PULSES.conj()).real
+    return np.clip(populations, 0, None) @ RESPONSE
+
+
+def experiment(rho, shots, seed, calibration_shots=30_000, resamples=40):
+    random, p = np.random.default_rng(seed), chances(rho)
+    counts = random.multinomial(shots // 36, p / p.sum(axis=1, keepdims=True))
+    return reconstruct(counts, random.multinomial(calibration_shots, RESPONSE), seed, resamples)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_exact_counts_give_back_a_complex_state(rank):
+    rho = reference.random_state(np.random.default_rng(rank), rank)
+    estimate = reconstruct(np.round(1e8 * chances(rho)), np.round(1e9 * RESPONSE), resamples=4)
+    assert np.abs(estimate.state - rho).max() < 1e-4
+
+
+def test_the_estimate_is_the_maximum_of_the_likelihood():
+    counts = np.random.default_rng(1).multinomial(10, chances(reference.PLUS))
+    state = reconstruct(counts, np.round(1e9 * RESPONSE), resamples=4).state
+
+    def cost(root):
+        matrix = (root[:16] + 1j * root[16:]).reshape(4, 4)
+        rho = matrix @ matrix.conj().T
+        return -np.sum(counts * np.log(chances(rho / rho.trace())))
+
+    best = optimize.minimize(cost, np.random.default_rng(2).normal(size=32)).fun
+    assert -np.sum(counts * np.log(chances(state))) < best + 0.01
+    assert np.linalg.eigvalsh(state).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("shots", "calibration_shots"), [(720, 30_000), (72_000, 30_000), (720_000, 1000)]
+)
+def test_error_bars_cover_the_truth_at_their_rate(shots, calibration_shots):
+    """In the last case nearly all the error comes from the readout calibration."""
+    seeds = 120
+    estimates = [experiment(MIXED_TRIPLET, shots, seed, calibration_shots) for seed in range(seeds)]
+    for name, truth in (
+        ("fidelity", fidelity(MIXED_TRIPLET)),
+        ("concurrence", concurrence(MIXED_TRIPLET)),
+    ):
+        pulls = np.abs(
+            [(getattr(e, name) - truth) / getattr(e, f"{name}_error") for e in estimates]
+        )
+        for width, rate in ((1, 0.683), (2, 0.954)):
+            assert abs(np.mean(pulls < width) - rate) < 3.5 * math.sqrt(rate * (1 - rate) / seeds)
+
+
+@pytest.mark.parametrize("state", SEPARABLE_AT_THE_BOUND)
+@pytest.mark.parametrize("shots", [36, 360, 36_000])
+def test_a_separable_state_is_called_entangled_no_more_often_than_stated(state, shots):
+    seeds, rho = 150, SEPARABLE_AT_THE_BOUND[state]
+    assert fidelity(rho) == pytest.approx(0.5)
+    false = sum(experiment(rho, shots, seed, resamples=1).entangled for seed in range(seeds))
+    assert false <= stats.binom.ppf(0.999, seeds, 0.01)
+
+
+def test_an_entangled_state_is_called_so():
+    assert all(experiment(MIXED_TRIPLET, 7200, seed, resamples=1).entangled for seed in range(5))
+
+
+def test_too_few_settings_never_claim_entanglement():
+    counts = np.zeros((36, 8), int)
+    counts[0] = np.round(1000 * chances(np.outer(T0, T0))[0])
+    assert reconstruct(counts, np.round(1e5 * RESPONSE), resamples=4).fidelity_bound == 0
+
+
+def test_the_recommended_shots_give_the_wanted_error():
+    shots = shots_for_error(MIXED_TRIPLET, 0.01)
+    error = experiment(MIXED_TRIPLET, shots, 1, resamples=400).fidelity_error
+    assert error == pytest.approx(0.01, rel=4 / math.sqrt(2 * 400))
+
+
+def test_selection_keeps_exactly_its_fraction_even_with_ties():
+    kept = best_shots(np.array([3, 1, 1, 1, 0, 2]), 0.5)
+    assert kept.tolist() == [False, True, True, False, True, False]
