@@ -17,7 +17,8 @@ if TYPE_CHECKING:
         Window,
     )
 
-    from .analysis.filtering import filter_records, filter_run, load_records
+    from .analysis.filtering import filter_records, filter_run
+    from .analysis.records import load_records
     from .analysis.result import Result
     from .analysis.stored import analyze, load_result
     from .calibration import Calibration, load_calibration
@@ -40,7 +41,8 @@ if TYPE_CHECKING:
 # Imported on first use, so that `hpf-lab --help` does not wait for QCoDeS and Numba.
 _HOMES = {
     "hpf_drivers": "Curve FeedbackTable HpfError InputError InstrumentError LimitError Window",
-    ".analysis.filtering": "filter_records filter_run load_records",
+    ".analysis.filtering": "filter_records filter_run",
+    ".analysis.records": "load_records",
     ".analysis.result": "Result",
     ".analysis.stored": "analyze load_result",
     ".calibration": "Calibration load_calibration",

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self, get_args, get_origin
 
 import qcodes.station
 from qcodes.instrument import Instrument, InstrumentBase
@@ -185,18 +185,26 @@ def _entry(file: StationFile, name: str) -> dict[str, Any]:
         with _at(file.place(name, "init", key)):
             if key not in arguments and "**" not in arguments:
                 raise InputError(f"unknown key {key!r}. {suggestion(key, arguments)}")
-            kind = arguments.get(key)
-            if kind in (float, "float") or isinstance(value, float):
-                entry["init"][key] = number = quantity(value, None, key)
-                if number < 0 and entry["type"].startswith("hpf_"):
-                    raise InputError(f"{key} must not be negative")
-            if kind in (int, "int"):
-                entry["init"][key] = count(value, key, 0, 2**63)
+            entry["init"][key] = _argument(key, value, arguments.get(key))
     for section in ("parameters", "add_parameters"):
         for options in entry.get(section, {}).values():
             options.pop("initial_value", None)
     entry["parameters"] = {key: rest for key, rest in entry.get("parameters", {}).items() if rest}
     return entry
+
+
+def _argument(key: str, value: object, annotation: object) -> object:
+    """Numbers are parsed by the argument's annotation, which in our drivers carries the unit."""
+    if get_origin(annotation) is Annotated:
+        number = quantity(value, get_args(annotation)[1], key)
+        if number < 0:
+            raise InputError(f"{key} must not be negative")
+        return number
+    if annotation in (int, "int"):
+        return count(value, key, 0, 2**63)
+    if annotation in (float, "float") or isinstance(value, float):
+        return quantity(value, None, key)
+    return value
 
 
 def _import_class(path: str) -> type[Instrument]:
@@ -241,6 +249,13 @@ def _connect(station: Station, file: StationFile, entries: dict[str, dict[str, A
         except HpfError:
             raise
         except Exception as error:
+            if Instrument.exist(name):
+                # It opened, and QCoDeS then stumbled on its parameters.
+                station.add_component(Instrument.find_instrument(name), update_snapshot=False)
+                for key in entry["parameters"]:
+                    with _at(file.place(name, "parameters", key)):
+                        station._parameter(f"{name}.{key}")
+                raise InputError(f"{file.place(name)}: {error}") from None
             raise InstrumentError(name, f"could not be opened: {error}") from error
 
 

@@ -8,6 +8,8 @@ import hpf_lab
 from hpf_lab.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the test processes, which share the cores: spinning BLAS threads would slow them all.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 

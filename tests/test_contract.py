@@ -154,11 +154,11 @@ def test_any_error_leaves_the_outputs_off(bench, readouts, monkeypatch, error):
     rig.load(readouts((NOTHING, NOTHING)))
     start = rig.awg.start
 
-    def start_and_fail():
+    def start_and_fail(_):
         start()
         raise error
 
-    monkeypatch.setattr(rig.awg, "start", start_and_fail)
+    monkeypatch.setattr(type(rig.awg), "start", start_and_fail)
     with pytest.raises(error):
         rig.acquire(10)
     assert not rig.awg.running()
@@ -234,8 +234,8 @@ def test_feedback_gives_what_the_calibration_predicts(station, bench, calibratio
 
 def test_check_enables_no_output_and_uploads_nothing(station, bench, monkeypatch):
     for role in bench.rig.roles:
-        monkeypatch.setattr(role, "_load", None)
-    monkeypatch.setattr(bench.rig.awg, "_start", None)
+        monkeypatch.setattr(type(role), "_load", None)
+    monkeypatch.setattr(type(bench.rig.awg), "_start", None)
     found = hpf_lab.check(station, shots=36_000)
     assert found.measurement_time == pytest.approx(36_000 * bench.settings.reset_time, rel=0.05)
     assert found.calibration_time > 0

@@ -66,14 +66,14 @@ def test_stored_runs_are_filtered_from_raw_records_or_from_slices(quick_run):
     live, raw, sliced = quick_run(postselect="filter"), quick_run(raw=True), quick_run()
     with open_run(live.run_id, live.db) as stored:
         expected = stored.values("filter_fidelity")
-    for result, tolerance in ((raw, 1e-3), (sliced, 0.04)):
+    for result, tolerance in ((raw, 1e-5), (sliced, 0.04)):
         found = np.concatenate([x.shot_fidelities[:, 0] for x in hpf_lab.filter_run(result.run_id)])
         assert np.sqrt(np.mean((found - expected) ** 2)) < tolerance
     (block,) = hpf_lab.load_records(raw.run_id)
     with open_run(raw.run_id, raw.db) as stored:
         readout = round(raw.calibration["readout_length"].value * block.sample_rate)
         assert block.volts[:, -readout:].mean(axis=1).real == pytest.approx(
-            stored.values("readout_i"), abs=3e-5
+            stored.values("readout_i"), abs=1e-7
         )
     again = hpf_lab.analyze(raw.run_id, postselect="filter")
     assert again.postselected.fidelity == pytest.approx(live.postselected.fidelity, abs=0.005)

@@ -77,7 +77,8 @@ def test_a_browser_shows_the_name_as_text(quick_run, tmp_path):
     if browser is None:
         pytest.skip("needs Chromium or Chrome on the PATH")
     page = hpf_lab.write_report(quick_run(sample=NAME, shots=360).run_id).resolve()
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync dump-dom"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
+    flags += "disable-component-update disable-sync dump-dom"
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
     command = [browser, *(f"--{flag}" for flag in flags.split()), *["--no-sandbox"] * is_root]
     command += [f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]

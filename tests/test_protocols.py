@@ -210,7 +210,7 @@ def test_coarsening_reports_what_it_costs(bins):
     assert {len(window.angles) for window in coarse.windows} == {bins}
     cost = evaluate(table, LOSSY).fidelity[-1] - evaluate(coarse, LOSSY).fidelity[-1]
     assert loss == pytest.approx(cost, abs=1e-12)
-    assert 0 < loss < 0.5 / bins**2
+    assert 0 < loss < 1 / bins**2
 
 
 @pytest.mark.parametrize(

@@ -222,7 +222,6 @@ def test_the_transport_speaks_the_vendors_driver(prepared, monkeypatch):
         for module in cluster.get_connected_modules().values():
             for sequencer in module.sequencers:
                 monkeypatch.setattr(sequencer.sequence, "set", uploads.append)
-                monkeypatch.setattr(sequencer, "delete_acquisition_data", lambda all: None)
         link.arm(compiled)
         link.start()
         assert len(uploads) == 4 + len(compiled.integrators)

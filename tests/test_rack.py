@@ -83,7 +83,7 @@ def test_an_awg_that_cannot_be_reached_again_is_reported_as_maybe_live():
     with rack() as station:
         rig = Bench(station).rig
         rig.load(tone())
-        station.awg_emulator.close()
+        station.awg_emulator.unplug()
         with pytest.raises(InstrumentError, match="lost the connection") as raised:
             rig.acquire(10)
     assert "check by hand" in raised.value.__notes__[0]

@@ -12,6 +12,7 @@ from .controller import ControllerLimits, FeedbackController
 from .errors import LimitError
 from .role import Usage, connected
 from .sequence import GAIN_CHANNELS, Sequence
+from .validators import Voltage
 
 
 class AnalogMultiplier(FeedbackController):
@@ -24,7 +25,7 @@ class AnalogMultiplier(FeedbackController):
         self,
         name: str,
         awg: str = "awg",
-        input_range: float = 1.0,
+        input_range: Voltage = 1.0,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         self._awg = connected(name, awg, AWG)

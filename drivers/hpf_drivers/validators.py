@@ -1,9 +1,16 @@
-"""A QCoDeS validator for physical figures."""
+"""Checks on physical figures: a QCoDeS validator, and units for the arguments of drivers."""
 
 import math
 from numbers import Real
+from typing import Annotated
 
 from qcodes.validators import Numbers
+
+# A station file may give an argument of one of these types with a unit, as in "40 ns".
+Seconds = Annotated[float, "s"]
+Voltage = Annotated[float, "V"]
+Hertz = Annotated[float, "Hz"]
+SampleRate = Annotated[float, "S/s"]
 
 
 class Finite(Numbers):

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from hpf_drivers import FeedbackTable, InputError
 
@@ -16,15 +15,8 @@ from ..model.filtering import follow_records
 from ..model.operators import Floats
 from ..model.trajectories import Trajectories
 from ..storage import DEFAULT_DATABASE, open_run
+from .records import record_blocks
 from .shots import ShotsRun
-
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """A block of raw records: I + iQ in volts, shape (shots, samples), from the table's start."""
-
-    volts: NDArray[np.complex64]
-    sample_rate: float
 
 
 def filter_records(
@@ -85,17 +77,9 @@ def filter_slices(
     return follow_records(filled, edges, table, calibration.device(), times)
 
 
-def _record_blocks(run: ShotsRun) -> Iterator[Records]:
-    raw = run.stored.other(run.stored.metadata["records"])
-    scale = np.float32(raw.metadata["volts_per_code"])
-    for codes in raw.blocks("record"):
-        volts = np.ascontiguousarray(codes * scale).view(np.complex64)[..., 0]
-        yield Records(volts, float(raw.metadata["sample_rate"]))
-
-
 def filter_stored(run: ShotsRun, times: ArrayLike | None = None) -> Iterator[Trajectories]:
     if "records" in run.stored.metadata:
-        for block in _record_blocks(run):
+        for block in record_blocks(run):
             yield filter_records(
                 block.volts, block.sample_rate, run.table, run.calibration, times=times
             )
@@ -119,12 +103,3 @@ def filter_run(
     """
     with open_run(run, db) as stored:
         yield from filter_stored(ShotsRun.of(stored), times)
-
-
-def load_records(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Iterator[Records]:
-    """The raw records of a run that was taken with ``raw=True``, block by block."""
-    with open_run(run, db) as stored:
-        shots = ShotsRun.of(stored)
-        if "records" not in shots.stored.metadata:
-            raise InputError(f"run {run} has no raw records: take it with --raw")
-        yield from _record_blocks(shots)

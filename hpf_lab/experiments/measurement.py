@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hpf_drivers import Acquisition, FeedbackTable, Sequence
 
 from ..analysis.filtering import filter_records, filter_slices
+from ..analysis.records import RecordScale
 from ..analysis.result import Result
 from ..analysis.selection import analyse_shots
 from ..analysis.shots import PredictedCurve, RunRecord
@@ -33,7 +34,6 @@ from .job import Job
 BLOCK_SHOTS = 9216
 """At most this many shots, about a second of a fridge, are lost if the process is killed."""
 _PREDICTION_STEPS = 40_000_000
-_FULL_SCALE = 32767
 
 
 def block_size(shots: int, largest: int, rounds_of: int) -> int:
@@ -134,15 +134,15 @@ def _columns(prepared: Prepared, acquisition: Acquisition, sample_rate: float) -
 
 
 @contextmanager
-def _raw_run(bench: Bench, database: Database, shots: RunWriter, seed: int) -> Iterator[RunWriter]:
-    limits = bench.rig.digitizer.limits
+def _raw_run(
+    bench: Bench, database: Database, shots: RunWriter, scale: RecordScale, seed: int
+) -> Iterator[RunWriter]:
     variables = [Variable("record", "I and Q codes: (shot, sample, quadrature)")]
     metadata: dict[str, str | int] = {
         "source": shots.guid,
         "seed": seed,
         "simulated": int(bench.simulated),
-        "sample_rate": repr(limits.sample_rate),
-        "volts_per_code": repr(limits.input_range / _FULL_SCALE),
+        "scale": scale.model_dump_json(),
         "summary": f"of run {shots.run_id}",
     }
     parents = {shots.guid: "raw records of"}
@@ -151,13 +151,6 @@ def _raw_run(bench: Bench, database: Database, shots: RunWriter, seed: int) -> I
     ) as raw:
         shots.annotate(records=raw.guid)
         yield raw
-
-
-def _codes(records: NDArray[np.complex64], input_range: float) -> NDArray[np.int16]:
-    pairs = records.view(np.float32).reshape(*records.shape, 2) * np.float32(
-        _FULL_SCALE / input_range
-    )
-    return np.clip(np.rint(pairs, out=pairs), -_FULL_SCALE, _FULL_SCALE, out=pairs).astype(np.int16)
 
 
 def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> Result:
@@ -179,18 +172,18 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
         column: []
         for column in ("setting", "readout_i", "filter_fidelity" if filtered else "delta_v")
     }
-    variables = record.variables(filtered)
+    variables, scale = record.variables(filtered), RecordScale.of(rig.digitizer.limits)
     with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
         with ExitStack() as stack:
-            raw = prepared.job.raw and stack.enter_context(_raw_run(bench, database, writer, seed))
+            raw = prepared.job.raw and stack.enter_context(
+                _raw_run(bench, database, writer, scale, seed)
+            )
             for first in track(range(0, record.shots, record.block), "measuring"):
                 acquisition = rig.acquire(record.block, prepared.needs_records)
                 columns = _columns(prepared, acquisition, rig.digitizer.limits.sample_rate)
                 # Records first, so that after a kill every stored shot has its record.
                 if raw and acquisition.records is not None:
-                    raw.add(
-                        {"record": _codes(acquisition.records, rig.digitizer.limits.input_range)}
-                    )
+                    raw.add({"record": scale.encode(acquisition.records)})
                 writer.add(
                     {"shot": np.arange(first, first + record.block, dtype=np.int32), **columns}
                 )

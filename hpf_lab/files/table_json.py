@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from hpf_drivers import Curve, Estimator, FeedbackTable, InputError, Window
 from hpf_drivers.table import InitialState
 
+from ..errors import suggestion
+
 VERSION = 1
 _CURVES = ("gain", "strength", "drive")
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -70,6 +72,12 @@ def parse_versioned(text: str, model: type[_Model], version: int) -> _Model:
         raise InputError(f"line {error.lineno}: {error.msg}") from None
     except ValidationError as error:
         problems = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()[:3])
+        unknown = [e["loc"] for e in error.errors() if e["type"] == "extra_forbidden"]
+        if unknown and len(unknown[0]) == 1:
+            key = str(unknown[0][0])
+            raise InputError(
+                f"unknown key {key!r}. {suggestion(key, model.model_fields)}"
+            ) from None
         raise InputError("; ".join(problems)) from None
 
 

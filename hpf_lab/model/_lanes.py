@@ -55,7 +55,7 @@ def _transposed(s: State) -> State:
 
 @inlined
 def weigh(states: Singles, outcomes: Singles, snr: Any, work: Singles) -> None:
-    """The Kraus operator of each outcome: its entries at X = ±1, against 1 at X = 0, and its norm."""
+    """Each outcome's Kraus operator: its entries at X = ±1, against 1 at X = 0, and its norm."""
     bias = f32(0.25) * snr * snr
     for i in range(L):
         tilt = HALF * snr * outcomes[i]

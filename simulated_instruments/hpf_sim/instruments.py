@@ -19,6 +19,7 @@ from hpf_drivers import (
     Sequence,
 )
 from hpf_drivers.role import connected
+from hpf_drivers.validators import Seconds, Voltage
 
 from .adc import Adc
 from .device import SimulatedDevice
@@ -63,8 +64,8 @@ class SimulatedController(FeedbackController):
     def __init__(
         self,
         name: str,
-        latency: float = 40e-9,
-        output_range: float = 1.0,
+        latency: Seconds = 40e-9,
+        output_range: Voltage = 1.0,
         output_bits: int = 12,
         max_windows: int = 256,
         max_bins: int = 64,
@@ -99,7 +100,7 @@ class SimulatedDigitizer(Digitizer):
         name: str,
         awg: str = "awg",
         controller: str = "controller",
-        input_range: float = 4.0,
+        input_range: Voltage = 4.0,
         bits: int = 16,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:

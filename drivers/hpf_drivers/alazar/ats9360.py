@@ -17,7 +17,7 @@ from ..digitizer import Acquisition, Digitizer, DigitizerLimits
 from ..errors import HpfError, InputError, InstrumentError
 from ..role import Usage, connected
 from ..sequence import Sequence
-from ..validators import Finite
+from ..validators import Finite, SampleRate
 from .card import MIDSCALE, PADDING_BITS, ATS9360Card
 
 _RANGE = 0.4
@@ -84,7 +84,7 @@ class ATS9360(Digitizer):
         self,
         name: str,
         card: str,
-        sample_rate: float = 200e6,
+        sample_rate: SampleRate = 200e6,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
         self._card = connected(name, card, ATS9360Card)

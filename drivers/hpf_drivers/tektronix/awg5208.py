@@ -17,7 +17,7 @@ from ..awg import AWG, AwgLimits
 from ..errors import InputError, InstrumentError
 from ..role import Usage, connected
 from ..sequence import Sequence
-from ..validators import Finite
+from ..validators import Finite, SampleRate, Voltage
 from .seqx import MIN_SAMPLES, OUTPUTS, PORTS, ChannelMap, build_seqx, idle_repeats
 
 _MAX_STEPS = 16_383
@@ -45,8 +45,8 @@ class AWG5208(AWG):
         instrument: str,
         channels: Mapping[str, int],
         markers: Mapping[str, list[int]],
-        sample_rate: float = 1e9,
-        amplitude: float = 1.5,
+        sample_rate: SampleRate = 1e9,
+        amplitude: Voltage = 1.5,
         sources: Mapping[str, str] | None = None,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:

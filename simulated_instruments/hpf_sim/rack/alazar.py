@@ -96,9 +96,11 @@ class _Api(SimulatedATS9360API):
         frequency = emulator.awg.intermediate_frequencies.get("readout", 0.0)
         carrier = np.exp(1j * math.tau * frequency * (delay + np.arange(samples)) / rate)[:, None]
 
+        offset = emulator.device.signal_offset()
+
         def words(volts: Volts) -> NDArray[np.uint16]:
             if frequency:
-                shifted = (volts[:, 0] + 1j * volts[:, 1]) * carrier
+                shifted = (volts[:, 0] - offset + 1j * volts[:, 1]) * carrier + offset
                 volts[:, 0], volts[:, 1] = shifted.real, shifted.imag
             return (_ADC.quantise(volts) * 16).astype(np.uint16).transpose(2, 0, 1)
 

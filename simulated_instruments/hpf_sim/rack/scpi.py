@@ -69,7 +69,7 @@ class ScpiEmulator(Instrument):
         self.settings: dict[str, tuple[str, Check | None]] = {}
         self._values: dict[tuple[str | int, ...], str] = {}
         self._errors: deque[str] = deque(maxlen=32)
-        self._clients: set[socket.socket] = set()
+        self._clients: dict[socket.socket, threading.Thread] = {}
         self.handlers: dict[str, Handler] = {
             "*IDN?": lambda *_: identity,
             "*OPC?": lambda *_: "1",
@@ -94,19 +94,24 @@ class ScpiEmulator(Instrument):
             with suppress(OSError):
                 client.shutdown(socket.SHUT_RDWR)
 
+    def unplug(self) -> None:
+        """Drop the connections, and take no new ones."""
+        self._server.shutdown()
+        self._server.server_close()
+        self.drop_connections()
+
     def close(self) -> None:
         if Instrument.is_valid(self):
-            self._server.shutdown()
-            self._server.server_close()
-            self.drop_connections()
+            self.unplug()
+            for thread in list(self._clients.values()):
+                thread.join(5)
         super().close()
 
     def _next_error(self) -> str:
         return self._errors.popleft() if self._errors else '0,"No error"'
 
     def _serve(self, client: socket.socket, *_: object) -> None:
-        clients = self._clients
-        clients.add(client)
+        self._clients[client] = threading.current_thread()
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with suppress(OSError, ValueError), client.makefile("rb") as stream:
             while message := _read_message(stream):
@@ -117,7 +122,7 @@ class ScpiEmulator(Instrument):
                 elif quick := getattr(socket, "TCP_QUICKACK", None):
                     # Or the client holds its next message back for 40 ms.
                     client.setsockopt(socket.IPPROTO_TCP, quick, 1)
-        clients.discard(client)
+        del self._clients[client]
 
     def _execute(self, text: str, block: bytes) -> str | None:
         header, _, argument = text.strip().partition(" ")

@@ -6,6 +6,7 @@ from qcodes.instrument import InstrumentBaseKWArgs
 
 from hpf_drivers import InputError
 from hpf_drivers.role import connected
+from hpf_drivers.validators import Hertz
 
 from ..device import SimulatedDevice
 from .scpi import ScpiEmulator, within
@@ -37,7 +38,7 @@ class SourceEmulator(ScpiEmulator):
         self,
         name: str,
         qubit: str,
-        resonance: float,
+        resonance: Hertz,
         device: str = "device",
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:

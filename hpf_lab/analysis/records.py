@@ -1,0 +1,68 @@
+"""Raw records, and their compact stored form."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpf_drivers import DigitizerLimits, InputError
+
+from ..files.table_json import Stored
+from ..files.text import PathLike
+from ..storage import DEFAULT_DATABASE, open_run
+from .shots import ShotsRun
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A block of raw records: I + iQ in volts, shape (shots, samples), from the table's start."""
+
+    volts: NDArray[np.complex64]
+    sample_rate: float
+
+
+class RecordScale(Stored):
+    """volts = (code + shift) · volts_per_code, for 16-bit codes that lose none of the ADC's."""
+
+    sample_rate: float
+    volts_per_code: float
+    shift: float
+
+    @classmethod
+    def of(cls, limits: DigitizerLimits) -> Self:
+        # An ADC's levels lie half a step from zero. With bits to spare, that is a whole code.
+        spare = max(16 - limits.bits, 0)
+        step = 2 * limits.input_range / ((1 << (16 - spare)) - 1)
+        return cls(
+            sample_rate=limits.sample_rate,
+            volts_per_code=step / 2**spare,
+            shift=0 if spare else 0.5,
+        )
+
+    def encode(self, volts: NDArray[np.complex64]) -> NDArray[np.int16]:
+        """Shape (shots, samples, 2)."""
+        codes = volts.view(np.float32).reshape(*volts.shape, 2) / np.float32(self.volts_per_code)
+        codes -= np.float32(self.shift)
+        return np.clip(np.rint(codes, out=codes), -32768, 32767, out=codes).astype(np.int16)
+
+    def decode(self, codes: NDArray[np.int16]) -> Records:
+        pairs = (codes.astype(np.float32) + np.float32(self.shift)) * np.float32(
+            self.volts_per_code
+        )
+        return Records(pairs.view(np.complex64)[..., 0], self.sample_rate)
+
+
+def record_blocks(run: ShotsRun) -> Iterator[Records]:
+    raw = run.stored.other(run.stored.metadata["records"])
+    return map(RecordScale.model_validate_json(raw.metadata["scale"]).decode, raw.blocks("record"))
+
+
+def load_records(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Iterator[Records]:
+    """The raw records of a run that was taken with ``raw=True``, block by block."""
+    with open_run(run, db) as stored:
+        shots = ShotsRun.of(stored)
+        if "records" not in shots.stored.metadata:
+            raise InputError(f"run {run} has no raw records: take it with --raw")
+        yield from record_blocks(shots)
