@@ -71,6 +71,17 @@ def test_it_finds_the_truth_and_runs_as_well_as_the_truth_would(name):
     assert within_errors(result.fidelity, reached, result.fidelity_error)
 
 
+def test_thermal_population_is_measured_and_warned_of_and_spares_the_noise_figure():
+    warm = {f"device.{qubit}.thermal_population": 0.03 for qubit in ("q1", "q2")}
+    with hpf_lab.load_station(settings=warm | {"setup.calibration_effort": 0.3}) as station:
+        with pytest.warns(hpf_lab.HpfWarning, match="overstate the fidelity"):
+            calibration = hpf_lab.calibrate(station, seed=1)
+    # The reference states have the contrast 1 − 2p, and ηk goes as the square of the gain.
+    contrast, thermal, rate = 0.94, calibration["thermal_population"], calibration["eta_k"]
+    assert within_errors(thermal.value, 0.03 * 0.97 / contrast**2, thermal.error, 0.002)
+    assert within_errors(rate.value, 0.52e6 * contrast**2, rate.error)
+
+
 def test_an_ideal_loop_and_detector_calibrate():
     ideal = {"device.loop_delay": 0, "device.loop_time_constant": 0, "device.eta": 1}
     with hpf_lab.load_station(settings=ideal | {"setup.calibration_effort": 0.3}) as station:

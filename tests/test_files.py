@@ -45,6 +45,7 @@ SHEETS = {
     "title row": ("Gain curve, cooldown 7\n,\n" + CURVE + ",\n").encode(),
     "excel's hint": ("sep=;\n" + CURVE.replace(",", ";")).encode(),
     "quoted and padded": b'"gain [1/us]", "time_ns",\n2.5, 0,\n"1.5", 500,\n1, 1250,\n',
+    "remarks": b'time (us),gain,Notes\n# mine\n0,2.5e6,"a, b"\n0.5,1.5e6,\n1.25,1e6,end.\n',
     "units in cells": b"t,P\n0,2.5/us\n500ns,1.5/us\n1.25 us,1e6\n",
 }
 
@@ -118,6 +119,7 @@ def test_a_mistake_in_a_station_file_is_an_error_with_its_place(old, new, words)
         ("time,gain\n0,inf\n1e-6,1\n", "line 2: gain must be a finite number"),
         ("time,gain\n-1e-6,1\n0,1\n", "line 2: time must not be negative"),
         ("time,gain\n0,1\n2e-6,1\n1e-6,1\n", "line 4: time must be sorted"),
+        ("time,gain\n#DIV/0!,1\n1e-6,1\n2e-6,1\n", "line 2: time must be a finite number"),
         ("time,gian\n0,1\n1e-6,1\n", "unknown column 'gian'. Did you mean 'gain'"),
         ("time,gain,Gain\n0,1,1\n1e-6,1,1\n", "duplicate column"),
         ("time,gain (MHz)\n0,1\n1e-6,1\n", "ambiguous by 2 pi"),

@@ -79,6 +79,7 @@ def test_optimized_is_confirmed_by_tomography(quick_run):
     assert result.fidelity > 0.618 + 4 * result.fidelity_error
 
 
+@pytest.mark.filterwarnings("ignore:the reset time")
 def test_hybrid_wins_on_a_long_lived_device():
     lives = {f"device.{q}.{name}": 1.0 for q in ("q1", "q2") for name in ("t1", "t_phi")}
     with hpf_lab.load_station(settings=lives | {"device.link_dephasing": 0}) as station:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from ..units import quantity, unit_factor
 
 _HEADING = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S.*)|[_ ]([nuµμm]?s|rad|deg))?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's error, such as #DIV/0!, is not a comment.
+_COMMENT = re.compile(r"#( |$)")
+_REMARKS = re.compile(r"(comment|note|remark)s?", re.I)
 _LINES_ABOVE_THE_HEADER = 50
 
 
@@ -36,7 +40,7 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     rows = [
         (number, cells)
         for number, line in enumerate(lines[header_at:], header_at + 1)
-        if any(cells := _cells(line, delimiter)) and not cells[0].startswith("#")
+        if any(cells := _cells(line, delimiter)) and not _COMMENT.match(cells[0])
     ]
     (_, header), *body = rows
     if not body:
@@ -49,11 +53,12 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
                 f"line {number}: a value stands under no heading. If the commas are decimal "
                 "marks, separate the columns with semicolons"
             )
-    _refuse_unclear_marks(body, delimiter)
+    numeric = [not _REMARKS.fullmatch(heading) for heading in header]
+    _refuse_unclear_marks([(n, list(compress(cells, numeric))) for n, cells in body], delimiter)
 
     values: dict[str, Floats] = {}
     for index, heading in enumerate(header):
-        if not heading:
+        if not heading or _REMARKS.fullmatch(heading):
             continue
         name, written = _split_heading(heading)
         name, where = aliases.get(name, name), f"line {header_at + 1}"

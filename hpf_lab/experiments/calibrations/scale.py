@@ -9,19 +9,21 @@ from scipy.special import exprel
 from ...analysis.fitting import fit_curves, require_precision
 from ...calibration import QUBITS, Figure
 from ...errors import CalibrationError
-from ...model.operators import Floats
+from ...model.operators import Complexes, Floats
 from ...storage import Variable
 from .base import Columns, Experiment, Fit, Plan, fitted
 from .readout import BASIS
 
 # The ground state gives the noise as well, and the outer two the gain.
 _STATES = np.array([0, 0, 0, 0, 0, 0, 1, 2, 3, 3, 3, 3])
+_SHORTEST_WINDOW = 610e-9
 
 
 class Scale(Experiment):
     """Gain, offset and phase at the protocol's own tone, allowing for decay in the window."""
 
     axis: ClassVar = Variable("point", "Preparation: 00 (6 times), 01, 10, 11 (4 times)")
+    units: ClassVar = {"noise": "V^2", "shared": "V^2"}
 
     @property
     def window(self) -> float:
@@ -31,13 +33,23 @@ class Scale(Experiment):
             self.value("readout_length") * (strong * self.value("readout_noise")) ** 2
         )
         relaxation = max(*(self.value(f"{qubit}_relaxation_rate") for qubit in QUBITS), 1.0)
-        return settings.on_grid(max(min(2 * unit_noise_after, 0.1 / relaxation, 4e-6), 400e-9))
+        wanted = max(min(2 * unit_noise_after, 0.1 / relaxation, 4e-6), _SHORTEST_WINDOW)
+        return 2 * settings.on_grid(wanted / 2)
 
     def plan(self) -> Plan:
         tone = self.window, self.settings.measurement_amplitude
         shots = [self.shot().turn(*BASIS[i]).trigger().tone(*tone).segment() for i in _STATES]
         points = np.arange(len(shots), dtype=float)
-        return Plan(points, {"signal": shots}, self.shots(11_000), ((0.0, self.window),))
+        halves = (0.0, self.window / 2), (self.window / 2, self.window)
+        return Plan(points, {"signal": shots}, self.shots(11_000), halves)
+
+    def summarise(self, means: Complexes) -> dict[str, float]:
+        """The two halves of a window differ by noise alone, and share any spread of X itself."""
+        first, second = means.real.T
+        return super().summarise(means.mean(axis=1, keepdims=True)) | {
+            "noise": np.var((first - second) / 2, ddof=1),
+            "shared": np.cov(first, second)[0, 1],
+        }
 
     def _mean_x(self, relaxation: Floats) -> Floats:
         survival = exprel(-relaxation * self.window)
@@ -69,16 +81,22 @@ class Scale(Experiment):
         relative = math.hypot(error / gain, decay_error)
 
         # Only the ground state is free of jumps, which would add to the noise.
-        shots = self.plan().shots_a_point
-        ground = data["signal_i_error"][_STATES == 0]
-        variance = float(np.mean(ground**2)) * shots
-        rate = gain**2 / (8 * variance * self.window)
-        rate_error = rate * math.hypot(2 * relative, math.sqrt(2 / (len(ground) * shots)))
+        ground = _STATES == 0
+        shots = self.plan().shots_a_point * int(ground.sum())
+        variance = float(data["signal_noise"][ground].mean()) / gain**2
+        rate = 1 / (8 * variance * self.window)
+        rate_error = rate * math.hypot(2 * relative, math.sqrt(2 / shots))
+        # Each qubit adds p(1 − p) to the variance of X.
+        thermal = Figure(
+            value=data["signal_shared"][ground].mean() / gain**2 / 2,
+            error=variance / math.sqrt(shots),
+        )
         phase = math.atan(fit.values[2] / gain) - self.value("tone_phase")
         return Fit(
             {
                 "signal_gain": Figure(value=gain, error=abs(gain) * relative, unit="V"),
                 "eta_k": Figure(value=rate, error=rate_error, unit="1/s"),
+                "thermal_population": thermal,
                 "signal_offset": fitted(fit, 1, "V"),
                 "signal_phase": Figure(value=phase, error=fit.errors[2] / abs(gain), unit="rad"),
             },
