@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from hpf_drivers import InputError
@@ -103,6 +104,7 @@ class Calibration(Stored):
     settings: Settings
     fits: list[FitRecord] = []
     fingerprint: dict[str, str] = {}
+    sample: str | None = None
     timestamp: float = 0.0
     simulated: bool = False
     run_id: int | None = None
@@ -138,6 +140,18 @@ class Calibration(Stored):
             delay=positive("loop_delay"),
             time_constant=positive("loop_time_constant"),
         )
+
+    def assuming(self, **changes: Any) -> Self:
+        """This calibration with some of the fields of its `device` set to other values."""
+        device = replace(self.device(), **changes)
+        names = {"delay": "loop_delay", "time_constant": "loop_time_constant"}
+        values = {names.get(n, n): getattr(device, n) for n in changes if n not in ("t1", "t_phi")}
+        if {"t1", "t_phi"} & set(changes):
+            for qubit, t1, t_phi in zip(QUBITS, device.t1, device.t_phi, strict=True):
+                values[f"{qubit}_relaxation_rate"] = 1 / t1
+                values[f"{qubit}_decay_rate"] = 0.5 / t1 + 1 / t_phi
+        figures = {name: Figure(value=value) for name, value in values.items()}
+        return self.model_copy(update={"figures": self.figures | figures})
 
     def _lifetimes(self) -> dict[str, Figure | None]:
         """T1, T2 and Tφ; None where the sweep was too short to see any decay."""
@@ -180,13 +194,20 @@ class Calibration(Stored):
         return calibration_html(self)
 
 
-def load_calibration(run: int | str = "latest", db: PathLike = DEFAULT_DATABASE) -> Calibration:
-    """The calibration that a run made or used. ``latest`` is the newest one that was made."""
+def load_calibration(
+    run: int | str = "latest", db: PathLike = DEFAULT_DATABASE, *, with_loop: bool = False
+) -> Calibration:
+    """The calibration that a run made or used.
+
+    ``latest`` is the newest one made; ``with_loop``, the newest that measured the loop, if any did.
+    """
     if run == "latest":
         made = [i for i in list_runs(db) if (i.kind, i.status) == ("calibration", "complete")]
         if not made:
             raise InputError(f"there is no calibration in {db}. Run hpf-lab calibrate")
-        run = made[-1].run_id
+        newest_first = (load_calibration(info.run_id, db) for info in reversed(made))
+        fitting = next((x for x in newest_first if x.has_loop or not with_loop), None)
+        return fitting or load_calibration(made[-1].run_id, db)
     with open_run(run, db) as stored:
         if "calibration" not in stored.metadata:
             raise InputError(f"run {run} is a {stored.kind} run, which holds no calibration")

@@ -1,10 +1,12 @@
 """Designing and predicting from figures alone, with no station."""
 
+import warnings
 from dataclasses import replace
 
 from hpf_drivers import FeedbackTable
 
 from .calibration import Calibration
+from .errors import HpfWarning
 from .experiments.bench import checked_seed, lookup_latency
 from .experiments.job import MAX_SHOTS, as_protocol
 from .model import Device, Prediction, evaluate
@@ -18,9 +20,17 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
     """A device's delay is its look-ups' latency too. A calibration knows its station's."""
     if isinstance(source, Device):
         return source, Constraints(latency=source.delay)
+    if not source.has_loop:
+        message = f"the calibration of run {source.run_id} left out the loop, so it has no delay"
+        warnings.warn(message, HpfWarning, stacklevel=2)
     settings = source.settings
     latency = lookup_latency(settings, source.figures)
     return source.device(), Constraints(latency, settings.pulse_length, settings.grid)
+
+
+def least_latency(source: Device | Calibration) -> float:
+    """The controller's own, which is left when the cables have no delay."""
+    return 0.0 if isinstance(source, Device) else source.settings.latency
 
 
 def design(
@@ -61,7 +71,7 @@ def predict(
     >>> round(float(predict(Device(k=1e6), duration="1us").fidelity[-1]), 4)  # 1 - exp(-2)/2
     0.9323
     """
-    shots, step = count(shots, "shots", 1, MAX_SHOTS), optional(dt, "s", "dt")
+    shots, step = count(shots, "shots", 2, MAX_SHOTS), optional(dt, "s", "dt")
     seed = checked_seed(seed)
     with showing_progress(progress):
         table = design(

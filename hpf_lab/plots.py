@@ -3,7 +3,6 @@
 import io
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .analysis.selection import Point
 from .analysis.shots import Timing
 from .analysis.tomography import Estimate
 from .calibration import Calibration, FitRecord
-from .files.text import PathLike, replacing
+from .files.text import PathLike, output_path, replacing
 from .model.operators import Floats
 from .model.prediction import Prediction
 
@@ -65,12 +64,8 @@ def panels(
 
 def check_drawable(path: PathLike | None) -> None:
     """Refuse a name that `save_figure` would, before any long work."""
-    if path is None:
-        return
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"cannot draw to {path}: end the name with .png, .pdf or .svg")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"cannot draw to {path}: there is no such folder")
+    if path is not None:
+        output_path(path, ".png", ".pdf", ".svg")
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -17,21 +17,13 @@ from .errors import suggestion
 from .experiments.bench import checked_seed
 from .experiments.job import MAX_SHOTS, as_protocol
 from .model import Device, evaluate
-from .modelling import device_and_constraints
+from .model.device import FIGURE_UNITS
+from .modelling import device_and_constraints, least_latency
 from .progress import track
 from .progress_bar import showing_progress
 from .protocols import Constraints, Protocol
-from .units import Quantity, count, quantity
+from .units import Quantity, count, quantities
 
-FIGURE_UNITS = {
-    "k": "1/s",
-    "eta": "",
-    "t1": "s",
-    "t_phi": "s",
-    "link_dephasing": "",
-    "delay": "s",
-    "time_constant": "s",
-}
 _MAX_POINTS = 100_000
 _Result = TypeVar("_Result")
 
@@ -78,18 +70,19 @@ def scan(
 
     Args:
         vary: Values for ``duration`` or any of k, eta, t1, t_phi, link_dephasing, delay and
-            time_constant. Each becomes a dimension. A lifetime applies to both qubits.
+            time_constant. Each becomes a dimension. A lifetime applies to both qubits, and a
+            delay is also the least latency.
         executor: Any `concurrent.futures.Executor`, such as a Dask client's ``get_executor()``.
             The result does not depend on it.
     """
     base, usual = device_and_constraints(device)
     wanted, seed = as_protocol(protocol, duration, steps), checked_seed(seed)
-    shots, units = count(shots, "shots", 1, MAX_SHOTS), FIGURE_UNITS | {"duration": "s"}
+    shots, units = count(shots, "shots", 2, MAX_SHOTS), FIGURE_UNITS | {"duration": "s"}
     if not isinstance(wanted, Protocol):
         raise InputError("a scan designs its own tables: give a protocol")
     for name in set(vary) - set(units):
         raise InputError(f"cannot vary {name!r}. {suggestion(name, units)}")
-    axes = {name: [quantity(x, units[name], name) for x in values] for name, values in vary.items()}
+    axes = {name: quantities(values, units[name], name) for name, values in vary.items()}
     shape = [len(values) for values in axes.values()]
     if not axes or not 1 <= math.prod(shape) <= _MAX_POINTS:
         raise InputError(f"a scan needs a figure to vary, and 1 to {_MAX_POINTS} points")
@@ -99,8 +92,9 @@ def scan(
         point: dict[str, Any] = dict(zip(axes, values, strict=True))
         here = replace(wanted, duration=point.pop("duration", wanted.duration))
         limits = constraints or usual
-        if "delay" in point and limits.latency in (base.delay, usual.latency):
-            limits = replace(limits, latency=limits.ceil(point["delay"]))
+        if "delay" in point:
+            least = constraints.latency if constraints else least_latency(device)
+            limits = replace(limits, latency=limits.ceil(max(least, point["delay"])))
         tasks.append((here, replace(base, **point), limits, shots, seed))
     with showing_progress(progress):
         results = np.array(map_tasks(_point, tasks, executor, "scanning"))

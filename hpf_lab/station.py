@@ -24,7 +24,7 @@ from hpf_stations import shipped
 from .errors import suggestion
 from .files.station_file import StationFile, read_station_file
 from .files.text import PathLike
-from .units import count, quantity
+from .units import count, quantities, quantity
 
 _log = logging.getLogger(__name__)
 _REFERENCE = re.compile(r"\$\{([\w.]+)\}")
@@ -44,6 +44,12 @@ class Station(qcodes.station.Station):
         """Set a parameter by its path, from a number or from text such as ``100 ns``."""
         parameter, parsed = self._checked(path, value)
         parameter.set(parsed)
+        self._note(path, parsed)
+
+    def _note(self, path: str, value: object) -> None:
+        """Keep it with the configuration, which tells a calibration that it is stale."""
+        assert self.config is not None
+        self.config.setdefault("values", {})[path] = value
 
     def close(self) -> None:
         """Close the instruments, last loaded first. May be called again."""
@@ -187,8 +193,13 @@ def _entry(file: StationFile, name: str) -> dict[str, Any]:
                 raise InputError(f"unknown key {key!r}. {suggestion(key, arguments)}")
             entry["init"][key] = _argument(key, value, arguments.get(key))
     for section in ("parameters", "add_parameters"):
-        for options in entry.get(section, {}).values():
+        for key, options in entry.get(section, {}).items():
             options.pop("initial_value", None)
+            if "limits" in options:
+                with _at(file.place(name, section, key, "limits")):
+                    options["limits"] = limits = quantities(options["limits"], None, "limits")
+                    if len(limits) != 2 or limits[0] >= limits[1]:
+                        raise InputError("limits takes [lowest, highest]")
     entry["parameters"] = {key: rest for key, rest in entry.get("parameters", {}).items() if rest}
     return entry
 
@@ -276,8 +287,7 @@ def _apply(station: Station, file: StationFile, settings: Mapping[str, object]) 
             raise
         except Exception as error:
             raise InstrumentError(path.split(".")[0], f"setting {path} failed: {error}") from error
-    assert station.config is not None
-    station.config["values"] = {path: value for path, (_, value) in values.items()}
+        station._note(path, value)
 
 
 @atexit.register

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 
@@ -56,7 +57,7 @@ def unit_factor(written: str, unit: str | None, name: str, number: float = 1.0) 
         if written in table:
             return table[written]
     if unit == "1/s" and written.casefold().endswith("hz"):
-        rate = number * float(_UNITS["Hz"].get(written, Decimal(10) ** 6)) / 1e6
+        rate = number * {"hz": 1e-6, "khz": 1e-3, "ghz": 1e3}.get(written.casefold(), 1.0)
         raise InputError(
             f"{name} is a rate, and {number:g} {written} is ambiguous by 2 pi: write "
             f"{rate:.6g}/us for the number as it stands, or {math.tau * rate:.6g}/us for 2 pi "
@@ -88,6 +89,12 @@ def quantity(value: object, unit: str | None, name: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return number
+
+
+def quantities(values: object, unit: str | None, name: str) -> list[float]:
+    """Each of a list. A single value is a list of one."""
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    return [quantity(value, unit, name) for value in listed]
 
 
 def optional(value: Quantity | None, unit: str, name: str) -> float | None:

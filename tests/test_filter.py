@@ -62,6 +62,11 @@ def test_bad_records_are_refused(records, words):
         filter_records(records, 200e6, TABLE, DEVICE)
 
 
+def test_times_out_of_order_are_refused():
+    with pytest.raises(InputError, match="sorted"):
+        filter_records(np.zeros((1, 200)), 200e6, TABLE, DEVICE, times=[1e-6, 0.2e-6])
+
+
 def test_stored_runs_are_filtered_from_raw_records_or_from_slices(quick_run):
     live, raw, sliced = quick_run(postselect="filter"), quick_run(raw=True), quick_run()
     with open_run(live.run_id, live.db) as stored:

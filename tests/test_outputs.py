@@ -106,5 +106,7 @@ def test_what_cannot_be_exported_says_why(quick_run):
         hpf_lab.export(result.run_id, "shots.xlsx")
     with pytest.raises(InputError, match="load_records"):
         hpf_lab.export(result.run_id + 1, "raw.nc")
+    with pytest.raises(InputError, match=r"\.html"):
+        hpf_lab.write_report(result.run_id, path=result.db)
     with pytest.raises(InputError, match="no run 99"):
         hpf_lab.write_report(99)

@@ -186,6 +186,11 @@ def test_a_fidelity_of_one_is_kept(name):
     assert found[-20:] == pytest.approx(1, abs=1e-9)
 
 
+def test_figures_may_be_text_with_units():
+    assert Device("1.3/us", "40%", ("20us", 3e-5)) == Device(1.3e6, 0.4, (2e-5, 3e-5))
+    assert Protocol("constant", "1us", gain="2/us") == Protocol("constant", 1e-6, gain=2e6)
+
+
 def test_a_window_shorter_than_the_latency_is_refused():
     with pytest.raises(InputError, match="shorter than the latency of 100 ns"):
         predict(replace(LOSSY, delay=100e-9), "discrete", duration=1 * US, steps=6)

@@ -191,6 +191,43 @@ def test_an_old_or_foreign_calibration_is_used_with_a_warning(station, calibrati
             hpf_lab.run(other, shots=360, calibration=calibration)
 
 
+def test_later_changes_and_another_sample_are_warned_of(station, calibration, quick_run):
+    with pytest.warns(HpfWarning, match="of the sample 'A'"):
+        quick_run(calibration=calibration.model_copy(update={"sample": "A"}), sample="B", shots=72)
+    station.set("device.signal_gain", "-4.3mV")
+    with pytest.warns(HpfWarning, match="other settings of device"):
+        quick_run(shots=72)
+
+
+def test_feedback_never_uses_a_calibration_without_the_loop(station):
+    station.setup.calibration_effort(0.1)
+    bare = hpf_lab.run(station, "none", shots=72, seed=1).calibration
+    with pytest.raises(InputError, match="left out the loop"):
+        hpf_lab.run(station, "threshold", calibration="latest")
+    with pytest.warns(HpfWarning, match="left out the loop"):
+        hpf_lab.predict(bare, shots=64)
+    full = hpf_lab.calibrate(station, seed=1)
+    hpf_lab.run(station, "none", shots=72, seed=1)
+    assert hpf_lab.run(station, shots=72, calibration="latest").calibration.guid == full.guid
+
+
+def test_a_mixed_start_is_taken_in_whole_rounds(quick_run):
+    result = quick_run(Protocol("none", initial="mixed"), shots=1000, postselect="none")
+    assert result.shots == 5 * 216
+
+
+def test_changing_a_figure_of_a_calibration_keeps_its_stations_latency(calibration):
+    slow = calibration.model_copy(
+        update={"settings": calibration.settings.model_copy(update={"latency": 660e-9})}
+    )
+    changed = slow.assuming(eta=0.8, t1="5us", delay="10ns")
+    assert changed.device().t1 == pytest.approx((5e-6, 5e-6))
+    assert changed.device().t_phi == pytest.approx(slow.device().t_phi)
+    assert hpf_lab.design(changed, "threshold").latency == pytest.approx(660e-9)
+    scan = hpf_lab.scan(slow, {"delay": [0, "300ns"]}, "threshold", shots=640, seed=1)
+    assert scan.fidelity[0] == scan.fidelity[1]
+
+
 def test_an_ideal_table_is_given_the_stations_latency(quick_run):
     table = hpf_lab.design(hpf_lab.Device(1.3e6, 0.4), "discrete", duration="2us", steps=2)
     with pytest.warns(HpfWarning, match="latency"):

@@ -271,6 +271,20 @@ def test_a_file_that_is_no_database_is_left_alone(quick_run):
     assert Path("notes.db").read_text() == "my notes" * 100
 
 
+def test_another_programs_sqlite_file_is_left_alone():
+    with closing(sqlite3.connect("other.db")) as connection, connection:
+        connection.execute("CREATE TABLE recipes (name)")
+    before = Path("other.db").read_bytes()
+    with pytest.raises(InputError, match="not a QCoDeS database"):
+        hpf_lab.list_runs("other.db")
+    assert Path("other.db").read_bytes() == before
+
+
+@pytest.mark.skipif(not Path.cwd().as_posix().startswith("/"), reason="needs a network share")
+def test_a_path_that_starts_like_a_network_path_opens(quick_run):
+    assert len(hpf_lab.list_runs(f"/{quick_run(shots=360).db}")) == 2
+
+
 def test_a_database_name_is_not_read_as_a_uri(quick_run):
     assert quick_run(db="50% µ #1.db").db.name == "50% µ #1.db"
     assert [path.name for path in Path().glob("*.db")] == ["50% µ #1.db"]

@@ -15,6 +15,7 @@ from .sequence import DRIVE_CHANNELS, GAIN_CHANNELS, EstimatorTask, Lookup, Segm
 from .table import FeedbackKind, FeedbackTable, Window
 from .validators import Finite
 
+_LONGEST_LATENCY = 1e-3
 _WHO_PLAYS: dict[FeedbackKind, str] = {
     "continuous": "continuous feedback. A gain curve needs an analog multiplier (station rack)",
     "lookup": "discrete tables. The Qblox controller (station qblox) takes them, as does the "
@@ -40,6 +41,14 @@ class ControllerLimits:
     max_window_lengths: int = 0
     """How many different lengths the windows of one table may have."""
     min_window: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.latency < _LONGEST_LATENCY:
+            raise InputError(f"latency must be under 1 ms, not {self.latency:g} s")
+        if not (self.output_range > 0 and 2 <= self.output_bits <= 32):
+            raise InputError("output_range must be above 0 V, and output_bits from 2 to 32")
+        if "lookup" in self.kinds and (self.max_windows < 1 or self.max_bins < 3):
+            raise InputError("look-ups need max_windows of 1 or more, and max_bins of 3 or more")
 
 
 class ControllerChannel(InstrumentChannel):
@@ -92,7 +101,7 @@ class FeedbackController(Role):
             unit="s",
             get_cmd=lambda: self.limits.latency,
             set_cmd=self._set_latency,
-            vals=Finite(limits.latency, 1e-3),
+            vals=Finite(limits.latency, _LONGEST_LATENCY),
             docstring="From the end of a window to its pulse. Raise it to allow for long cables.",
         )
         self.latency.get()

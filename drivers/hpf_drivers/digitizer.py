@@ -29,6 +29,10 @@ class DigitizerLimits:
     has_records: bool = True
     """Whether it can return every shot's samples, and not only the window means."""
 
+    def __post_init__(self) -> None:
+        if not (self.input_range > 0 and 2 <= self.bits <= 20):
+            raise InputError("input_range must be above 0 V, and bits from 2 to 20")
+
 
 @dataclass(frozen=True, eq=False)
 class Acquisition:

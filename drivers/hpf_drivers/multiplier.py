@@ -12,6 +12,7 @@ from .controller import ControllerLimits, FeedbackController
 from .errors import LimitError
 from .role import Usage, connected
 from .sequence import GAIN_CHANNELS, Sequence
+from .table import FeedbackKind
 from .validators import Voltage
 
 
@@ -38,8 +39,12 @@ class AnalogMultiplier(FeedbackController):
 
     def check(self, sequence: Sequence) -> None:
         super().check(sequence)
-        uses_loop = any(sequence.peak(channel) for channel in GAIN_CHANNELS)
-        for port in (self._awg.q1, self._awg.q2, self._awg.readout) if uses_loop else ():
+        if any(sequence.peak(channel) for channel in GAIN_CHANNELS):
+            self.require(self.limits.kinds)
+
+    def require(self, kinds: frozenset[FeedbackKind]) -> None:
+        super().require(kinds)
+        for port in (self._awg.q1, self._awg.q2, self._awg.readout) if kinds else ():
             frequency = port.parameters.get("intermediate_frequency")
             if frequency is not None and frequency():
                 raise LimitError(

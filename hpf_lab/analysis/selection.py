@@ -12,7 +12,7 @@ from ..errors import suggestion
 from ..files.table_json import Stored
 from ..units import Quantity, optional, quantity
 from .shots import Selection
-from .tomography import RESAMPLES, Estimate, count_outcomes, reconstruct
+from .tomography import RESAMPLES, SETTINGS, Estimate, count_outcomes, reconstruct
 
 VERSION = 1
 _METHODS = ("median", "filter", "none")
@@ -59,6 +59,14 @@ def checked_selection(method: str, keep: Quantity, window: Quantity | None = Non
     )
 
 
+def require_enough_kept(selection: Selection, shots: int) -> None:
+    if selection.method != "none" and round(selection.keep * shots) < len(SETTINGS):
+        raise InputError(
+            f"keeping {selection.keep:g} of {shots} shots leaves fewer than the {len(SETTINGS)} "
+            "that tomography needs. Take more shots, keep more, or do not post-select"
+        )
+
+
 def badness_of(scores: NDArray[Any], selection: Selection) -> NDArray[Any]:
     return np.abs(scores) if selection.method == "median" else -scores
 
@@ -91,14 +99,17 @@ def analyse_shots(
     if selection.method == "none":
         return Analysis(selection=selection, all_shots=all_shots), everything
 
+    require_enough_kept(selection, len(settings))
     badness = badness_of(scores, selection)
     kept = best_shots(badness, selection.keep)
     postselected = tomography(kept, RESAMPLES)
     curve = {selection.keep: postselected, 1.0: all_shots}
     for fraction in set(_CURVE_FRACTIONS) - set(curve):
-        curve[fraction] = tomography(best_shots(badness, fraction))
+        if fraction * len(settings) >= len(SETTINGS):
+            curve[fraction] = tomography(best_shots(badness, fraction))
     check, better = [], ~everything
-    for rank in range(1, _CHECK_BINS + 1) if selection.method == "filter" else ():
+    checkable = selection.method == "filter" and len(settings) >= _CHECK_BINS * len(SETTINGS)
+    for rank in range(1, _CHECK_BINS + 1) if checkable else ():
         so_far = best_shots(badness, rank / _CHECK_BINS)
         group, better = so_far & ~better, so_far
         check.append(Point(x=scores[group].mean(dtype=float), estimate=tomography(group)))

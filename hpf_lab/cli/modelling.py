@@ -1,6 +1,7 @@
 """The commands that use the model alone."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +58,10 @@ def _unused_name() -> Path:
 @shared.as_json
 def table(**options: Any) -> str:
     """Design, save and plot a feedback table."""
+    from ..files.text import output_path
     from ..plots import check_drawable, plot_table, save_figure
 
-    output = Path(options["output"] or _unused_name())
+    output = output_path(options["output"] or _unused_name(), ".json", ".csv")
     plot, device = options["plot"] or output.with_suffix(".png"), chosen_device(options)
     check_drawable(plot)
     limits = chosen_constraints(options, device)
@@ -92,18 +94,25 @@ def table(**options: Any) -> str:
 @together(shared.seed, shared.as_json)
 def scan(**options: Any) -> str:
     """Predict over a grid of device figures."""
-    from ..files.text import replacing
+    from ..files.text import output_path, replacing
+    from ..modelling import least_latency
     from ..plots import check_drawable, plot_scan, save_figure
 
     device, protocol = chosen_device(options), chosen_protocol(options)
     assert isinstance(protocol, hpf_lab.Protocol)
     check_drawable(options["plot"])
-    vary = shared.pairs(options["vary"], "--vary")
+    if options["output"]:
+        output_path(options["output"], ".nc")
+    vary, limits = shared.pairs(options["vary"], "--vary"), chosen_constraints(options, device)
+    if len(vary) < len(options["vary"]):
+        raise hpf_lab.InputError("--vary names a figure twice: list its values once, with commas")
+    if "delay" in vary and options["latency"] is None:
+        limits = replace(limits, latency=least_latency(device))
     data = hpf_lab.scan(
         device,
         {name.replace("-", "_"): listed(values, name) for name, values in vary.items()},
         protocol,
-        constraints=chosen_constraints(options, device),
+        constraints=limits,
         **given(options, "shots", "seed"),
     )
     if options["output"]:

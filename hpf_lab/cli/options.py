@@ -94,7 +94,6 @@ def open_station(options: Options) -> "Station":
 
 def chosen_protocol(options: Options) -> "hpf_lab.Protocol | hpf_lab.FeedbackTable":
     from ..experiments.job import as_protocol
-    from ..units import optional
 
     if options.get("table"):
         for name in given(options, "protocol", "duration", "steps", "gain", "threshold", "initial"):
@@ -103,8 +102,8 @@ def chosen_protocol(options: Options) -> "hpf_lab.Protocol | hpf_lab.FeedbackTab
     named = hpf_lab.Protocol(
         options["protocol"] or "continuous",
         initial=options["initial"] or "plus",
-        gain=optional(options["gain"], "1/s", "gain"),
-        threshold=optional(options["threshold"], "", "threshold"),
+        gain=options["gain"],
+        threshold=options["threshold"],
     )
     return as_protocol(named, options.get("duration"), options["steps"])
 
@@ -116,23 +115,16 @@ def names_a_device(options: Options) -> bool:
 def chosen_device(options: Options) -> "hpf_lab.Device | hpf_lab.Calibration":
     from dataclasses import replace
 
-    from ..scanning import FIGURE_UNITS
-    from ..units import quantity
-
-    changes: Options = {}
-    for name, text in given(options, *_FIGURES).items():
-        if name in ("t1", "t_phi"):
-            changes[name] = _lifetimes(text, name)
-        else:
-            changes[name] = quantity(text, FIGURE_UNITS[name], name)
+    changes = given(options, *_FIGURES)
+    changes |= {name: listed(changes[name], name) for name in ("t1", "t_phi") if name in changes}
     if options["calibration"] is None:
         return replace(
             hpf_lab.Device.paper() if options["paper"] else hpf_lab.Device(1e6), **changes
         )
     if options["paper"]:
         raise hpf_lab.InputError("give --paper or --calibration, not both")
-    calibration = hpf_lab.load_calibration(options["calibration"], options["db"])
-    return replace(calibration.device(), **changes) if changes else calibration
+    calibration = hpf_lab.load_calibration(options["calibration"], options["db"], with_loop=True)
+    return calibration.assuming(**changes)
 
 
 def listed(text: str, name: str) -> list[str]:
@@ -144,12 +136,6 @@ def listed(text: str, name: str) -> list[str]:
             f"{name}: {text!r} is ambiguous. Give each value its unit, and use a decimal point"
         )
     return words
-
-
-def _lifetimes(text: str, name: str) -> tuple[float, ...]:
-    from ..units import quantity
-
-    return tuple(quantity(word, "s", name) for word in listed(text, name))
 
 
 def chosen_constraints(

@@ -159,11 +159,16 @@ class Bench:
         return {"station": self._station.snapshot()}
 
     def fingerprint(self) -> dict[str, str]:
-        """A digest of what the station file and ``--set`` say of each instrument."""
+        """A digest of what the station file and ``--set`` say of each instrument.
+
+        The digitizer's settings count as they are now, however they were set.
+        """
         config: Mapping[str, Any] = self._station.config or {}
         digests = {}
         for name in self._instruments.keys() - {self.setup.name}:
             values = {p: v for p, v in config.get("values", {}).items() if p.split(".")[0] == name}
+            if name == self.rig.digitizer.name:
+                values = {n: p() for n, p in self.rig.digitizer.parameters.items() if p.settable}
             entry = config.get("instruments", {}).get(name, {})
             text = json.dumps([entry, values], sort_keys=True, default=str)
             digests[name] = hashlib.sha256(text.encode()).hexdigest()[:12]

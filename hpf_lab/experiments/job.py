@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 from hpf_drivers import FeedbackTable, InputError, LimitError
 
+from ..analysis.selection import require_enough_kept
 from ..analysis.shots import Selection
 from ..analysis.tomography import SETTINGS
 from ..calibration import Calibration
 from ..errors import HpfWarning
 from ..protocols import Protocol, coarsen, retime
-from ..units import Quantity, count, optional
+from ..units import Quantity, count
 from .bench import Bench
 
 DEFAULT_SHOTS = 72_000
@@ -25,10 +26,7 @@ def as_protocol(
     protocol: str | Protocol | FeedbackTable, duration: Quantity | None, steps: int | None
 ) -> Protocol | FeedbackTable:
     """A name and its options as a `Protocol`. A table is complete as it is."""
-    given = {
-        "duration": optional(duration, "s", "duration"),
-        "steps": None if steps is None else count(steps, "steps", 1, 10_000),
-    }
+    given = {"duration": duration, "steps": steps}
     options = {name: value for name, value in given.items() if value is not None}
     if isinstance(protocol, FeedbackTable):
         if options:
@@ -52,6 +50,7 @@ class Job:
         protocol, digitizer = self.protocol, bench.rig.digitizer
         kinds = protocol.kinds
         bench.rig.controller.require(kinds)
+        require_enough_kept(self.selection, self.shots)
         if "estimator" in kinds and self.gain_scale != 1:
             raise InputError("the estimator has no gain to scale")
         if self.raw and not digitizer.limits.has_records:
@@ -90,10 +89,5 @@ class Job:
                     HpfWarning,
                     stacklevel=2,
                 )
-        if table.gain and not calibration.has_loop:
-            raise InputError(
-                f"the calibration of run {calibration.run_id} left out the analog loop, which "
-                f"{table.protocol} needs. Calibrate again"
-            )
         table, loss = coarsen(table, device, constraints)
         return table.scaled(self.gain_scale), loss

@@ -92,7 +92,9 @@ def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prep
     compiled = rig.compile(sequence)
     records = job.raw or (job.selection.method == "filter" and rig.digitizer.limits.has_records)
     largest = min(BLOCK_SHOTS, rig.digitizer.max_shots(compiled, records))
-    block = block_size(job.shots, largest, len(sequence.segments))
+    # Every block starts at the first segment, so a mixture of preparations needs whole rounds.
+    unit = len(sequence.segments) if len(sequence.segments) > len(SETTINGS) else 1
+    block = unit * block_size(-(-job.shots // unit), max(largest // unit, 1), len(SETTINGS))
     shots = int(np.clip(_PREDICTION_STEPS / len(step_edges(table, device)), 4000, 100_000))
     prediction = evaluate(table, device, shots=shots, seed=seed, points=51)
     record = RunRecord(

@@ -1,5 +1,6 @@
 """The scripts that users call: calibrate, run and sweep."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -13,12 +14,13 @@ from ..analysis.selection import checked_selection
 from ..analysis.stored import SUMMARY_LABELS, summary_columns
 from ..analysis.sweep import Sweep
 from ..calibration import Calibration, load_calibration
+from ..errors import HpfWarning
 from ..files.text import PathLike
 from ..progress import track
 from ..progress_bar import showing_progress
 from ..protocols import Protocol
 from ..storage import DEFAULT_DATABASE, Database, Variable
-from ..units import Quantity, quantity
+from ..units import Quantity, quantities, quantity
 from .bench import Bench, checked_seed
 from .calibrations.sequence import calibrate_bench, warn_if_stale
 from .job import DEFAULT_SHOTS, Job, as_protocol, checked_shots
@@ -35,14 +37,20 @@ def _working(db: PathLike, sample: str, progress: bool | None) -> Iterator[Datab
 
 
 def reused_calibration(
-    bench: Bench, calibration: Calibration | int | str | None, db: PathLike
+    bench: Bench, job: Job, calibration: Calibration | int | str | None, db: PathLike, sample: str
 ) -> Calibration | None:
     if calibration is None:
         return None
+    needs_loop = bool(job.protocol.kinds) and "continuous" in bench.rig.controller.limits.kinds
     if not isinstance(calibration, Calibration):
-        calibration = load_calibration(calibration, db)
+        calibration = load_calibration(calibration, db, with_loop=needs_loop)
+    name = f"the calibration of run {calibration.run_id}"
     if calibration.simulated and not bench.simulated:
-        raise InputError(f"the calibration of run {calibration.run_id} is of a simulated device")
+        raise InputError(f"{name} is of a simulated device")
+    if needs_loop and not calibration.has_loop:
+        raise InputError(f"{name} left out the loop, which feedback needs. Calibrate again")
+    if len({sample, calibration.sample} - {DEFAULT_SAMPLE, None}) > 1:
+        warnings.warn(f"{name} is of the sample {calibration.sample!r}", HpfWarning, stacklevel=3)
     warn_if_stale(calibration, bench)
     return calibration
 
@@ -99,7 +107,7 @@ def run(
         quantity(gain_scale, "", "gain_scale"),
     )
     job.precheck(bench)
-    reused = reused_calibration(bench, calibration, db)
+    reused = reused_calibration(bench, job, calibration, db, sample)
     with _working(db, sample, progress) as database:
         used = reused or calibrate_bench(bench, database, seed, loop=bool(job.protocol.kinds))
         bench.update(used.figures)
@@ -125,13 +133,13 @@ def sweep(
     """`run` at each duration, with one calibration, and a summary run of F and C against time."""
     bench, seed = Bench(station), checked_seed(seed)
     selection = checked_selection(postselect, keep)
-    times = sorted({quantity(duration, "s", "duration") for duration in durations})
+    times = sorted(set(quantities(durations, "s", "duration")))
     if not 1 <= len(times) <= MAX_SWEEP_POINTS:
         raise InputError(f"a sweep takes 1 to {MAX_SWEEP_POINTS} durations, not {len(times)}")
     jobs = [Job(as_protocol(protocol, t, steps), checked_shots(shots), selection) for t in times]
     for job in jobs:
         job.precheck(bench)
-    reused = reused_calibration(bench, calibration, db)
+    reused = reused_calibration(bench, job, calibration, db, sample)
     prefixes = ("", "postselected_") if postselect != "none" else ("",)
     variables = [Variable("duration", "Duration", "s")] + [
         Variable(

@@ -1,6 +1,5 @@
 """Feedback tables in files: hpf-lab's own JSON, or a user's CSV."""
 
-from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +7,7 @@ from hpf_drivers import Curve, FeedbackTable, InputError, Window
 
 from .spreadsheet import Columns, read_columns
 from .table_json import table_from_json, table_to_json
-from .text import PathLike, read_text, write_text
+from .text import PathLike, output_path, read_text, write_text
 
 MAX_BYTES = 20_000_000
 _CURVE_UNITS = {"time": "s", "gain": "1/s", "strength": "", "drive": "rad/s"}
@@ -38,7 +37,7 @@ def load_table(path: PathLike) -> FeedbackTable:
 
 def save_table(table: FeedbackTable, path: PathLike) -> None:
     """Write versioned JSON, or, for a name that ends in .csv, a gain curve as a spreadsheet."""
-    if Path(path).suffix.lower() != ".csv":
+    if output_path(path, ".json", ".csv").suffix.lower() == ".json":
         write_text(path, table_to_json(table) + "\n")
         return
     gain = table.gain

@@ -44,6 +44,16 @@ def read_text(path: PathLike, max_bytes: int) -> str:
     raise InputError(f"{file} is not text in UTF-8, UTF-16 or cp1252. Save it as plain text")
 
 
+def output_path(path: PathLike, *suffixes: str) -> Path:
+    """Refuse a name that cannot be written, or is of another kind of file, such as a database."""
+    target = Path(path)
+    if target.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {target}: end the name with {' or '.join(suffixes)}")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {target}: there is no such folder")
+    return target
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch path that replaces ``path`` on success, so that a failure loses nothing."""

@@ -2,15 +2,33 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Self
 
 import numpy as np
 
 from hpf_drivers import InputError
 
+from ..units import quantity
 from .operators import Floats
 
 NO_EFFICIENCY = "with eta = 0 the record holds no information, so there is nothing to feed back"
+FIGURE_UNITS = {
+    "k": "1/s",
+    "eta": "",
+    "t1": "s",
+    "t_phi": "s",
+    "link_dephasing": "",
+    "delay": "s",
+    "time_constant": "s",
+}
+"""The figures that may be given as text, as in ``"1.3/us"``."""
+
+
+def _parsed(value: object, unit: str, name: str) -> object:
+    if isinstance(value, tuple | list):
+        return [_parsed(each, unit, name) for each in value]
+    return value if isinstance(value, Real | np.ndarray) else quantity(value, unit, name)
 
 
 @dataclass(frozen=True)
@@ -39,6 +57,8 @@ class Device:
     amplifier_time_constant: float = 0.0
 
     def __post_init__(self) -> None:
+        for name, unit in FIGURE_UNITS.items():
+            object.__setattr__(self, name, _parsed(getattr(self, name), unit, name))
         if not 0 < self.k < math.inf:
             raise InputError(f"k must be a finite rate above 0, not {self.k:g} /s")
         if self.eta == 0:

@@ -38,11 +38,14 @@ def follow_records(
     at = np.atleast_1d(np.asarray(table.duration if times is None else times, dtype=float))
     if not np.all((at >= 0) & (at <= table.duration * (1 + 1e-9))):
         raise InputError(f"times must lie between 0 and the table's {table.duration:g} s")
+    probes = [nearest(edges, time) for time in at]
+    if np.any(np.diff(probes) <= 0):
+        raise InputError(f"times must be sorted, and at least one step ({dt:.3g} s) apart")
     simulation = Simulation(device, controls_of(table, edges), initial_state(table.initial))
     return simulation.run(
         len(samples),
         np.uint64(0),
-        [nearest(edges, time) for time in at],
+        probes,
         keep_states=True,
         measured=lambda shots: _resampled(samples[shots.start : shots.stop], sample_edges, edges),
     )

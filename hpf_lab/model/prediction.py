@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpf_drivers import FeedbackTable
+from hpf_drivers import FeedbackTable, InputError
 
 from .average import AverageDynamics
 from .device import Device
@@ -97,6 +97,11 @@ def evaluate(
         times = _curve_times(table, points or 241)
         states = to_matrix(AverageDynamics(device).evolve(table, times))
         return Prediction(table, times, states, np.zeros(len(times)), 0)
+    if dt and (table.gain or table.estimator) and dt > min(0.5 / device.k, table.duration):
+        raise InputError(
+            f"dt = {dt:g} s is too coarse for continuous feedback: keep it below both the "
+            f"duration and 0.5/k = {0.5 / device.k:.3g} s"
+        )
     edges = step_edges(table, device, dt)
     run = simulate(
         device,

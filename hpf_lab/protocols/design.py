@@ -1,6 +1,5 @@
 """From a protocol's name and a device to a feedback table."""
 
-import math
 from dataclasses import dataclass, replace
 
 from hpf_drivers import Curve, Estimator, FeedbackTable, InputError
@@ -10,6 +9,7 @@ from ..errors import suggestion
 from ..model.average import AverageDynamics, start_of
 from ..model.device import Device
 from ..model.operators import FIDELITY
+from ..units import count, optional
 from .constraints import MAX_WINDOWS, Constraints
 from .continuous import aslo_gain, best_constant_gain
 from .hybrid import hybrid_table
@@ -60,18 +60,18 @@ class Protocol:
         if self.name not in PROTOCOLS:
             hint = suggestion(self.name, PROTOCOLS)
             raise InputError(f"there is no protocol {self.name!r}. {hint}")
+        for option, unit in {"duration": "s", "gain": "1/s", "threshold": ""}.items():
+            object.__setattr__(self, option, optional(getattr(self, option), unit, option))
+        if self.steps is not None:
+            object.__setattr__(self, "steps", count(self.steps, "steps", 1, MAX_WINDOWS))
         for option, protocols in _TAKEN_BY.items():
             if getattr(self, option) is not None and self.name not in protocols:
                 raise InputError(
                     f"{option} applies to the protocol {' or '.join(protocols)}, not {self.name}"
                 )
         FeedbackTable(1.0 if self.duration is None else self.duration, initial=self.initial)
-        if self.steps is not None and not 1 <= self.steps <= MAX_WINDOWS:
-            raise InputError(f"steps must be from 1 to {MAX_WINDOWS}, not {self.steps}")
-        if self.gain is not None and not math.isfinite(self.gain):
-            raise InputError(f"gain must be finite, not {self.gain}")
-        if self.threshold is not None and not 0 <= self.threshold < math.inf:
-            raise InputError(f"threshold must be finite and not negative, not {self.threshold}")
+        if self.threshold is not None and self.threshold < 0:
+            raise InputError(f"threshold must not be negative, not {self.threshold:g}")
 
     @property
     def kinds(self) -> frozenset[FeedbackKind]:

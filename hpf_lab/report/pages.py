@@ -15,7 +15,7 @@ from ..analysis.shots import ShotsRun
 from ..analysis.stored import result_of, scores_of
 from ..analysis.sweep import Sweep, sweep_of
 from ..calibration import Calibration, load_calibration
-from ..files.text import PathLike, write_text
+from ..files.text import PathLike, output_path, write_text
 from ..plots import Figure
 from ..storage import DEFAULT_DATABASE, StoredRun, open_run
 from ..units import with_error
@@ -84,6 +84,7 @@ def write_report(
 ) -> Path:
     """Write one self-contained page for a run, an analysis, a sweep or a calibration."""
     with open_run(run, db) as stored:
+        target = output_path(path or f"run-{stored.run_id}.html", ".html", ".htm")
         sweep = sweep_of(stored) if stored.kind == "sweep" else None
         result = histograms = None
         if stored.kind != "calibration":
@@ -101,6 +102,5 @@ def write_report(
             instruments=_instruments(stored),
             database=Path(db).name,
         )
-        target = Path(path or f"run-{stored.run_id}.html")
     write_text(target, page)
     return target

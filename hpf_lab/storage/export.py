@@ -7,7 +7,7 @@ import xarray as xr
 
 from hpf_drivers import InputError
 
-from ..files.text import PathLike, replacing
+from ..files.text import PathLike, output_path, replacing
 from .reading import DEFAULT_DATABASE, StoredRun, open_run
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -55,9 +55,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
 
 def export(run: int | str, path: PathLike, db: PathLike = DEFAULT_DATABASE) -> Path:
     """Write a run to a file whose name ends in ``.nc`` (with all its metadata) or ``.csv``."""
-    target = Path(path)
-    if target.suffix.lower() not in (".nc", ".csv"):
-        raise InputError(f"cannot export to {target}: end the name with .nc or .csv")
+    target = output_path(path, ".nc", ".csv")
     with open_run(run, db) as stored:
         dataset = _dataset(stored)
     with replacing(target) as scratch:

@@ -59,9 +59,16 @@ def patiently(action: Callable[[], _Result], patience: float) -> _Result:
 
 
 def _connect(path: Path) -> AtomicConnection:
+    # QCoDeS would add its tables to any SQLite file.
+    with closing(sqlite3.connect(path, timeout=0.2)) as plain:
+        tables = {name for (name,) in plain.execute("SELECT name FROM sqlite_master")}
+    if tables and not {"runs", "experiments"} <= tables:
+        raise InputError(f"{path} is not a QCoDeS database, and was left as it is")
     # QCoDeS reads the name as a URI, and prints a progress bar for each schema upgrade.
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        connection = connect(quote(path.as_posix(), safe="/:"))
+        name = quote(path.as_posix(), safe="/:")
+        # A network path starts with two slashes, which a URI would take for a host.
+        connection = connect("//" * name.startswith("//") + name)
     connection.execute("PRAGMA busy_timeout = 200")
     return connection
 
@@ -146,7 +153,10 @@ def _write(connection: AtomicConnection, entry: Entry) -> int:
 def _start(connection: AtomicConnection, entry: Entry) -> int:
     start = entry.start
     if start is None:
-        raise InputError(f"the run {entry.guid} began in another database")
+        raise InputError(
+            f"the run {entry.guid} began in another database, which holds its first blocks. Copy "
+            "that one to a disk with room, and recover into the copy"
+        )
     variables = [Variable(**fields) for fields in start["variables"]]
     specs = {v.name: ParamSpecBase(v.name, "array", v.label, v.unit) for v in variables}
     axes = {v.axis for v in variables}

@@ -31,7 +31,9 @@ class Database:
     """
 
     def __init__(self, path: PathLike, sample: str) -> None:
-        if not (0 < len(sample) <= _MAX_SAMPLE_NAME and sample.isprintable()):
+        if not (
+            isinstance(sample, str) and 0 < len(sample) <= _MAX_SAMPLE_NAME and sample.isprintable()
+        ):
             raise InputError(f"a sample name takes 1 to {_MAX_SAMPLE_NAME} printable characters")
         self.path = Path(path).expanduser().resolve()
         self.sample = sample

@@ -73,6 +73,7 @@ def calibrate_bench(bench: Bench, database: Database, seed: int, loop: bool = Tr
         settings=bench.settings,
         fits=records,
         fingerprint=bench.fingerprint(),
+        sample=database.sample,
         timestamp=time.time(),
         simulated=bench.simulated,
     )
