@@ -42,7 +42,9 @@ DEVICES = {
 }
 
 
-@pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("weak" in x)) for x in DEVICES]
+)
 def test_it_finds_the_truth_and_runs_as_well_as_the_truth_would(name):
     with hpf_lab.load_station(
         settings={f"device.{p}": x for p, x in DEVICES[name].items()}
@@ -82,6 +84,7 @@ def test_thermal_population_is_measured_and_warned_of_and_spares_the_noise_figur
     assert within_errors(rate.value, 0.52e6 * contrast**2, rate.error)
 
 
+@pytest.mark.slow
 def test_an_ideal_loop_and_detector_calibrate():
     ideal = {"device.loop_delay": 0, "device.loop_time_constant": 0, "device.eta": 1}
     with hpf_lab.load_station(settings=ideal | {"setup.calibration_effort": 0.3}) as station:

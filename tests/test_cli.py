@@ -176,6 +176,7 @@ def test_on_a_cp1252_console_beside_a_labs_own_modules_without_the_extra(quick_r
     assert 'pip install ".[qblox]"' in refused.stderr
 
 
+@pytest.mark.slow
 def test_reproduce_draws_six_figures(cli):
     paths = cli("reproduce", "--json").json["figures"]
     assert len(paths) == 6

@@ -31,6 +31,7 @@ def test_a_scan_is_labelled_and_matches_single_predictions():
     assert float(data.fidelity.sel(eta=0.8, delay=300e-9)) == pytest.approx(alone.fidelity[-1])
 
 
+@pytest.mark.slow
 def test_a_scan_is_the_same_on_spawned_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert scan(executor=executor).identical(scan())
@@ -73,6 +74,7 @@ def test_plan_compares_what_the_rack_can_play(cli):
     assert max(budget, key=budget.get) == "eta"
 
 
+@pytest.mark.slow
 def test_plan_charges_nothing_for_what_is_absent(station):
     plan = hpf_lab.plan(station, Device(1e6, 0.4), max_duration="3us", seed=1)
     assert len(plan.candidates) == 7

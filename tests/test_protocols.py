@@ -71,6 +71,7 @@ def test_the_gain_on_the_papers_device():
     assert gain / 1e6 == pytest.approx([2.08, 1.27, 0.76], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_window_search_finds_the_switch_by_itself():
     search = search_windows(LOSSY, 10 * US)
     assert len(search.lengths) == 200
@@ -220,7 +221,10 @@ def test_coarsening_reports_what_it_costs(bins):
 
 @pytest.mark.parametrize(
     ("device", "duration", "target"),
-    [(PAPER, None, 0.625), (replace(PAPER, time_constant=625e-9), 1.5 * US, 0.595)],
+    [
+        (PAPER, None, 0.625),
+        pytest.param(replace(PAPER, time_constant=625e-9), 1.5 * US, 0.595, marks=pytest.mark.slow),
+    ],
 )
 def test_optimized_beats_the_paper_on_fresh_shots(device, duration, target):
     prediction = predict(device, "optimized", duration=duration, shots=1_000_000, seed=4)

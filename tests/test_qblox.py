@@ -29,14 +29,27 @@ PROTOCOLS = {
 }
 
 
+pytestmark = pytest.mark.xdist_group("qblox")
+_loaded = []
+
+
 @pytest.fixture
 def station():
-    with hpf_lab.load_station("qblox-emulated") as loaded:
-        yield loaded
+    """Slow to load, so it is kept for as long as it is open."""
+    if not (_loaded and _loaded[-1].components):
+        _loaded.append(hpf_lab.load_station("qblox-emulated"))
+    return _loaded[-1]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def close_at_the_end():
+    yield
+    for station in _loaded:
+        station.close()
 
 
 @pytest.fixture
-def prepared(station, calibration):
+def prepared(calibration, station):
     """The device is the simulated station's, so its calibration serves, on this grid."""
 
     def build(protocol, sign=1):
@@ -76,7 +89,7 @@ def edge_cases(compiled):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_every_bin_edge_and_extreme_plays_the_tables_amplitude_on_time(
-    station, prepared, name, sign
+    prepared, station, name, sign
 ):
     ready = prepared(PROTOCOLS[name], sign)
     table, figures, sequence = ready.table, ready.calibration, brief(ready.compiled)
@@ -104,14 +117,15 @@ def test_every_bin_edge_and_extreme_plays_the_tables_amplitude_on_time(
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)
-def test_values_from_the_simulated_device_replay_without_a_difference(station, prepared, name):
+def test_values_from_the_simulated_device_replay_without_a_difference(prepared, station, name):
     rig = Bench(station).rig
     rig.load(prepared(PROTOCOLS[name]).sequence)
+    before = station.link.shots_replayed
     assert rig.acquire(100).means.shape[0] == 100
-    assert station.link.shots_replayed == 36
+    assert station.link.shots_replayed == before + 36
 
 
-def test_a_reset_time_beyond_one_wait_instruction(station, prepared):
+def test_a_reset_time_beyond_one_wait_instruction(prepared, station):
     compiled = compile_cluster(brief(prepared(PROTOCOLS["threshold"]).compiled, 2, 150e-6))
     assert len(station.link.replay(compiled, edge_cases(compiled))["q1_y"]) == HEAD_START + 2 * ns(
         compiled.played.shot_time
@@ -151,12 +165,13 @@ def _slow_search(lines):
         (_slow_search, "UNDERFLOW"),
     ],
 )
-def test_a_deliberately_wrong_program_fails(station, prepared, spoil, words):
+def test_a_deliberately_wrong_program_fails(prepared, station, spoil, words):
     compiled = compile_cluster(brief(prepared(PROTOCOLS["discrete"]).compiled), 2 * limits.MAX_BINS)
     spoil(compiled.outputs["q1"].lines)
     with pytest.raises(InstrumentError, match=words):
         station.link.replay(compiled, edge_cases(compiled))
     assert not station.awg.running()
+    station.close()
 
 
 def test_the_design_is_told_the_latency_and_the_loss_is_reported(prepared):
@@ -166,7 +181,7 @@ def test_the_design_is_told_the_latency_and_the_loss_is_reported(prepared):
     assert 0 < ready.record.coarsening_loss < 0.005
 
 
-def test_memory_limits_are_named(station, prepared):
+def test_memory_limits_are_named(prepared, station):
     with pytest.raises(LimitError, match="waveform memory"):
         prepared(FeedbackTable(20e-6, gain=Curve([0, 20e-6], [2e7, -2e7])))
     comb = Segment({"q1_x": np.repeat(np.arange(9000) % 2, 4) * 0.1})
@@ -178,12 +193,13 @@ def test_memory_limits_are_named(station, prepared):
     assert used.used <= used.limit < beyond.used
 
 
-def test_a_clipped_input_is_a_fault(station, prepared):
+def test_a_clipped_input_is_a_fault(prepared, station):
     rig = Bench(station).rig
     rig.load(prepared(Protocol("none")).sequence)
     station.device.signal_offset(1.5)
     with pytest.raises(InstrumentError, match="digitizer: the ADC clipped"):
         rig.acquire(36)
+    station.close()
 
 
 def assemble(program):

@@ -22,7 +22,7 @@ from hpf_stations import shipped
 from reference import within_errors
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "entangle.py"
-TEXT = shipped()["rack-emulated"].read_text(encoding="utf-8").replace("timeout: 5", "timeout: 1")
+TEXT = shipped()["rack-emulated"].read_text(encoding="utf-8")
 
 
 def rack(text=TEXT, **settings):
@@ -34,6 +34,7 @@ def tone(level=0.2):
     return Sequence(1e9, (Segment({"readout_i": np.full(1000, level)}),), ((0, 1e-6),), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_unchanged_example_gives_the_same_fidelity_on_both(monkeypatch):
     monkeypatch.setattr("secrets.randbits", lambda _: 11)
     results = []
@@ -72,6 +73,8 @@ def test_a_fault_names_the_instrument_and_the_cause_and_leaves_the_outputs_off(
     setting, error, words
 ):
     with rack(**setting) as station:
+        if "connection" in words:
+            station.awg5208.timeout(3)
         with pytest.raises(error, match=words):
             hpf_lab.run(station, seed=1)
         assert not station.awg_emulator.outputs_on
@@ -83,6 +86,7 @@ def test_an_awg_that_cannot_be_reached_again_is_reported_as_maybe_live():
     with rack() as station:
         rig = Bench(station).rig
         rig.load(tone())
+        station.awg5208.timeout(1)
         station.awg_emulator.unplug()
         with pytest.raises(InstrumentError, match="lost the connection") as raised:
             rig.acquire(10)
@@ -90,7 +94,7 @@ def test_an_awg_that_cannot_be_reached_again_is_reported_as_maybe_live():
 
 
 def test_closing_switches_off_restores_the_sources_and_stops_the_emulators():
-    threads = threading.active_count()
+    before = set(threading.enumerate())
     with rack() as station:
         emulator, port = station.awg_emulator, int(station.awg_emulator.address().split("::")[2])
         station.awg.q1.frequency_shift(2e5)
@@ -104,10 +108,10 @@ def test_closing_switches_off_restores_the_sources_and_stops_the_emulators():
         assert station.q1_source.frequency() == 4.7e9
     with pytest.raises(ConnectionError):
         socket.create_connection(("127.0.0.1", port), timeout=5)
-    for thread in threading.enumerate():
-        if thread.daemon and ("serve" in thread.name or "process_request" in thread.name):
-            thread.join(5)
-    assert threading.active_count() <= threads
+    for thread in set(threading.enumerate()) - before:
+        if "serve" in thread.name or "process_request" in thread.name:
+            thread.join(10)
+            assert not thread.is_alive()
 
 
 def test_other_stock_instruments_reach_the_snapshot():

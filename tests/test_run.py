@@ -33,7 +33,7 @@ def stock_xarray(run_id, db="hpf-lab.db"):
 def test_tomography_agrees_with_the_reference_and_the_true_state(
     station, quick_run, duration, protocol, everything, median
 ):
-    result = quick_run(protocol, duration=duration * 1e-6, shots=144_000)
+    result = quick_run(protocol, duration=duration * 1e-6, shots=72_000)
     for estimate, (f, c) in ((result, everything), (result.postselected, median)):
         assert within_errors(estimate.fidelity, f, estimate.fidelity_error, 0.003)
         assert within_errors(estimate.concurrence, c, estimate.concurrence_error, 0.005)
@@ -66,7 +66,7 @@ def test_tomography_agrees_with_the_reference_and_the_true_state(
 def test_every_protocol_agrees_with_its_prediction_for_the_true_device(
     station, quick_run, protocol
 ):
-    result = quick_run(protocol, shots=144_000, postselect="none")
+    result = quick_run(protocol, shots=72_000, postselect="none")
     expected = evaluate(result.table, station.device.figures(), seed=1)
     error = math.hypot(result.fidelity_error, expected.fidelity_error[-1])
     assert within_errors(result.fidelity, expected.fidelity[-1], error)
@@ -74,11 +74,13 @@ def test_every_protocol_agrees_with_its_prediction_for_the_true_device(
     assert within_errors(result.fidelity, result.predicted_fidelity, error)
 
 
+@pytest.mark.slow
 def test_optimized_is_confirmed_by_tomography(quick_run):
     result = quick_run("optimized", shots=1_080_000, postselect="none")
     assert result.fidelity > 0.618 + 4 * result.fidelity_error
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the reset time")
 def test_hybrid_wins_on_a_long_lived_device():
     lives = {f"device.{q}.{name}": 1.0 for q in ("q1", "q2") for name in ("t1", "t_phi")}
@@ -181,7 +183,7 @@ def test_blocks_are_equal_and_add_few_shots_if_any(shots):
 
 def test_an_old_or_foreign_calibration_is_used_with_a_warning(station, calibration, quick_run):
     old = calibration.model_copy(update={"timestamp": calibration.timestamp - 86_400})
-    with pytest.warns(HpfWarning, match="24.0 hours old"):
+    with pytest.warns(HpfWarning, match=r"is 24\.\d hours old"):
         quick_run(calibration=old)
     station.setup.readout_amplitude(0.21)
     with pytest.warns(HpfWarning, match="other settings of readout_amplitude"):

@@ -96,6 +96,7 @@ def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prep
     unit = len(sequence.segments) if len(sequence.segments) > len(SETTINGS) else 1
     block = unit * block_size(-(-job.shots // unit), max(largest // unit, 1), len(SETTINGS))
     shots = int(np.clip(_PREDICTION_STEPS / len(step_edges(table, device)), 4000, 100_000))
+    shots = min(shots, max(job.shots, 4000))
     prediction = evaluate(table, device, shots=shots, seed=seed, points=51)
     record = RunRecord(
         shots=math.ceil(job.shots / block) * block,

@@ -1,6 +1,5 @@
 """Feedback tables in files: hpf-lab's own JSON, or a user's CSV."""
 
-
 import numpy as np
 
 from hpf_drivers import Curve, FeedbackTable, InputError, Window

@@ -39,7 +39,7 @@ instruments:
   awg5208:
     type: qcodes.instrument_drivers.tektronix.TektronixAWG5208
     address: ${awg_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 15}
 
   alazar:
     type: hpf_drivers.alazar.ATS9360Card

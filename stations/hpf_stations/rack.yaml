@@ -18,7 +18,7 @@ instruments:
   awg5208:
     type: qcodes.instrument_drivers.tektronix.TektronixAWG5208
     address: FILL IN the VISA address of the AWG5208, as in TCPIP0::HOST::inst0::INSTR
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 15}
 
   alazar:
     type: hpf_drivers.alazar.ATS9360Card
