@@ -179,10 +179,10 @@ class AWG5208(AWG):
 
     def _reconnect(self) -> None:
         awg = self._awg
-        timeout = awg.timeout.cache.get(get_if_invalid=False)
+        timeout, backend = awg.timeout.cache.get(get_if_invalid=False), f"@{awg.visabackend}"
         with suppress(VisaError, OSError):
             awg.visa_handle.close()
-        awg.set_address(self._address, awg.visalib)
+        awg.set_address(self._address, backend)
         awg.set_terminator(awg.default_terminator)
         awg.timeout(timeout)
 
