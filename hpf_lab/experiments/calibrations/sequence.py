@@ -103,7 +103,8 @@ def warn_of_poor_preparation(calibration: Calibration) -> None:
     if thermal and thermal.value > max(_TOLERATED_POPULATION, 4 * thermal.error):
         warnings.warn(
             f"the qubits start with an excited population of about {thermal.value:.1%} each, which "
-            "makes tomography overstate the fidelity by about as much or more. Herald or cool them",
+            "makes tomography overstate the fidelity by about as much or more. Herald or cool "
+            "them. An amplifier with a bandwidth of a few MHz gives the same reading",
             HpfWarning,
             stacklevel=2,
         )
