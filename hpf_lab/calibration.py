@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 
 from hpf_drivers import InputError
 
-from .files.table_json import Stored, parse_versioned
 from .files.text import PathLike
+from .files.versioned import Stored, parse_versioned
 from .model.device import Device
 from .storage import DEFAULT_DATABASE, list_runs, open_run
 from .units import with_error
@@ -81,6 +81,12 @@ class Settings(Stored):
 
     def on_grid(self, time: float) -> float:
         return round(time / self.grid) * self.grid
+
+    def lookup_latency(self, figures: Figures) -> float:
+        """The controller's latency, but no less than the cables' delay, rounded up to the grid."""
+        delay = figures.get("loop_delay", Figure(value=0))
+        latency = max(self.latency, delay.value + 2 * delay.error)
+        return math.ceil(latency / self.grid - 1e-6) * self.grid
 
 
 class Readout(Stored):

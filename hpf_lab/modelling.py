@@ -7,13 +7,12 @@ from hpf_drivers import FeedbackTable
 
 from .calibration import Calibration
 from .errors import HpfWarning
-from .experiments.bench import checked_seed, lookup_latency
-from .experiments.job import MAX_SHOTS, as_protocol
 from .model import Device, Prediction, evaluate
 from .model.prediction import DEFAULT_SHOTS
 from .progress_bar import showing_progress
 from .protocols import Constraints, Protocol, retime
-from .units import Quantity, count, optional
+from .protocols.design import as_protocol
+from .units import MAX_SHOTS, Quantity, checked_seed, count, optional
 
 
 def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constraints]:
@@ -24,7 +23,7 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
         message = f"the calibration of run {source.run_id} left out the loop, so it has no delay"
         warnings.warn(message, HpfWarning, stacklevel=2)
     settings = source.settings
-    latency = lookup_latency(settings, source.figures)
+    latency = settings.lookup_latency(source.figures)
     return source.device(), Constraints(latency, settings.pulse_length, settings.grid)
 
 
@@ -45,10 +44,14 @@ def design(
     """The table of a protocol for a device. A table is only given the latency that it lacks."""
     figures, usual = device_and_constraints(device)
     wanted = as_protocol(protocol, duration, steps)
-    if isinstance(wanted, FeedbackTable):
-        return retime(wanted, replace(constraints or usual, grid=0.0))
     with showing_progress(progress):
-        return wanted.design(figures, constraints or usual)
+        return _table(wanted, figures, constraints or usual)
+
+
+def _table(wanted: Protocol | FeedbackTable, device: Device, limits: Constraints) -> FeedbackTable:
+    if isinstance(wanted, FeedbackTable):
+        return retime(wanted, replace(limits, grid=0.0))
+    return wanted.design(device, limits)
 
 
 def predict(
@@ -72,14 +75,8 @@ def predict(
     0.9323
     """
     shots, step = count(shots, "shots", 2, MAX_SHOTS), optional(dt, "s", "dt")
-    seed = checked_seed(seed)
+    seed, (figures, usual) = checked_seed(seed), device_and_constraints(device)
+    wanted = as_protocol(protocol, duration, steps)
     with showing_progress(progress):
-        table = design(
-            device,
-            protocol,
-            duration=duration,
-            steps=steps,
-            constraints=constraints,
-            progress=progress,
-        )
-        return evaluate(table, device_and_constraints(device)[0], shots=shots, dt=step, seed=seed)
+        table = _table(wanted, figures, constraints or usual)
+        return evaluate(table, figures, shots=shots, dt=step, seed=seed)

@@ -2,73 +2,95 @@
 
 from typing import Unpack
 
-from qcodes.instrument import Instrument, InstrumentBaseKWArgs
-from qcodes.parameters import Parameter
+from qcodes.instrument import InstrumentBaseKWArgs
 
 from hpf_drivers.validators import Finite
+from hpf_drivers.virtual import VirtualInstrument, add_setting
 
 from .model.device import NO_EFFICIENCY, Device
 
 
-class Setup(Instrument):
+class Setup(VirtualInstrument):
     """Pulse settings, and first guesses that calibration replaces. It controls no hardware."""
 
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)
         volts, paper = Finite(1e-6, 10), Device.paper()
-        self.pulse_length = self._add(
-            "pulse_length", 20e-9, "s", Finite(1e-9, 1e-6), "Of every qubit pulse (square)."
+        self.pulse_length = add_setting(
+            self, "pulse_length", 20e-9, "s", Finite(1e-9, 1e-6), "Of every qubit pulse (square)."
         )
-        self.measurement_amplitude = self._add(
-            "measurement_amplitude", 0.05, "V", volts, "The tone of the protocol. It sets k."
+        self.measurement_amplitude = add_setting(
+            self, "measurement_amplitude", 0.05, "V", volts, "The tone of the protocol. It sets k."
         )
-        self.readout_amplitude = self._add(
-            "readout_amplitude", 0.2, "V", volts, "The stronger tone of tomography."
+        self.readout_amplitude = add_setting(
+            self, "readout_amplitude", 0.2, "V", volts, "The stronger tone of tomography."
         )
-        self.max_readout_length = self._add(
-            "max_readout_length", 1.2e-6, "s", Finite(1e-7, 1e-4), "Calibration may shorten it."
+        self.max_readout_length = add_setting(
+            self,
+            "max_readout_length",
+            1.2e-6,
+            "s",
+            Finite(1e-7, 1e-4),
+            "Calibration may shorten it.",
         )
-        self.reset_time = self._add(
-            "reset_time", 100e-6, "s", Finite(1e-6, 0.1), "Wait after each shot."
+        self.reset_time = add_setting(
+            self, "reset_time", 100e-6, "s", Finite(1e-6, 0.1), "Wait after each shot."
         )
-        self.loop_settling_time = self._add(
-            "loop_settling_time", 2.5e-6, "s", Finite(5e-7, 5e-5), "Above the delay plus 3 tau."
+        self.loop_settling_time = add_setting(
+            self,
+            "loop_settling_time",
+            2.5e-6,
+            "s",
+            Finite(5e-7, 5e-5),
+            "Above the delay plus 3 tau.",
         )
-        self.max_strength = self._add(
-            "max_strength", 1.0, "", Finite(1, 100), "Largest k(t)/k that `optimized` may use."
+        self.max_strength = add_setting(
+            self,
+            "max_strength",
+            1.0,
+            "",
+            Finite(1, 100),
+            "Largest k(t)/k that `optimized` may use.",
         )
-        self.calibration_effort = self._add(
-            "calibration_effort", 1.0, "", Finite(0.05, 20), "Scales the shots of the long sweeps."
+        self.calibration_effort = add_setting(
+            self,
+            "calibration_effort",
+            1.0,
+            "",
+            Finite(0.05, 20),
+            "Scales the shots of the long sweeps.",
         )
-        self.calibration_lifetime = self._add(
-            "calibration_lifetime", 12 * 3600.0, "s", Finite(0), "Warn of an older calibration."
+        self.calibration_lifetime = add_setting(
+            self,
+            "calibration_lifetime",
+            12 * 3600.0,
+            "s",
+            Finite(0),
+            "Warn of an older calibration.",
         )
 
-        self.pi_amplitude = self._add("pi_amplitude", 0.3, "V", volts, "Guess, within 2 times.")
-        self.t1 = self._add("t1", 20e-6, "s", Finite(1e-7), "Guess; sets the longest wait.")
-        self.k = self._add("k", paper.k, "1/s", Finite(1e2, 1e10), "Guess.")
-        self.eta = self._add("eta", paper.eta, "", Finite(0, 1, nonzero=NO_EFFICIENCY), "Guess.")
-        self.t_phi = self._add("t_phi", paper.t_phi[0], "s", Finite(1e-9), "Guess.")
-        self.link_dephasing = self._add(
-            "link_dephasing", paper.link_dephasing, "", Finite(0, 100), "Guess."
+        self.pi_amplitude = add_setting(
+            self, "pi_amplitude", 0.3, "V", volts, "Guess, within 2 times."
         )
-        self.loop_delay = self._add("loop_delay", paper.delay, "s", Finite(0, 1e-4), "Guess.")
-        self.loop_time_constant = self._add(
-            "loop_time_constant", paper.time_constant, "s", Finite(0, 1e-4), "Guess."
+        self.t1 = add_setting(self, "t1", 20e-6, "s", Finite(1e-7), "Guess; sets the longest wait.")
+        self.k = add_setting(self, "k", paper.k, "1/s", Finite(1e2, 1e10), "Guess.")
+        self.eta = add_setting(
+            self, "eta", paper.eta, "", Finite(0, 1, nonzero=NO_EFFICIENCY), "Guess."
         )
-        self.signal_gain = self._add(
-            "signal_gain", 5e-3, "V", Finite(nonzero="there would be no signal"), "Guess."
+        self.t_phi = add_setting(self, "t_phi", paper.t_phi[0], "s", Finite(1e-9), "Guess.")
+        self.link_dephasing = add_setting(
+            self, "link_dephasing", paper.link_dephasing, "", Finite(0, 100), "Guess."
         )
-        self.signal_offset = self._add("signal_offset", 0.0, "V", Finite(), "Guess.")
-        self.loop_gain = self._add(
-            "loop_gain", 2e10, "rad/s/V^2", Finite(nonzero="there would be no loop"), "Guess."
+        self.loop_delay = add_setting(
+            self, "loop_delay", paper.delay, "s", Finite(0, 1e-4), "Guess."
         )
-
-    def _add(self, name: str, value: float, unit: str, vals: Finite, docstring: str) -> Parameter:
-        parameter: Parameter = self.add_parameter(
-            name, initial_value=value, unit=unit, vals=vals, set_cmd=None, docstring=docstring
+        self.loop_time_constant = add_setting(
+            self, "loop_time_constant", paper.time_constant, "s", Finite(0, 1e-4), "Guess."
         )
-        return parameter
-
-    def get_idn(self) -> dict[str, str | None]:
-        return {"vendor": "hpf-lab", "model": "Setup", "serial": None, "firmware": None}
+        self.signal_gain = add_setting(
+            self, "signal_gain", 5e-3, "V", Finite(nonzero="there would be no signal"), "Guess."
+        )
+        self.signal_offset = add_setting(self, "signal_offset", 0.0, "V", Finite(), "Guess.")
+        self.loop_gain = add_setting(
+            self, "loop_gain", 2e10, "rad/s/V^2", Finite(nonzero="there would be no loop"), "Guess."
+        )

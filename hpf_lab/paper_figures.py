@@ -15,7 +15,7 @@ from .model import Device, Prediction, concurrence, evaluate, fidelity, simulate
 from .model.average import LEVELS, AverageDynamics
 from .model.operators import to_matrix
 from .model.playback import controls_of
-from .plots import MICRO, TIME_LABEL, Figure, panels, save_figure
+from .plots.canvas import MICRO, TIME_LABEL, Figure, panels, save_figure
 from .progress import track
 from .progress_bar import showing_progress
 from .protocols import Protocol, constant_steady_state, search_windows

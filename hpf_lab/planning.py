@@ -12,16 +12,15 @@ from hpf_drivers import FeedbackTable, InputError
 
 from .analysis.tomography import shots_for_error
 from .calibration import Calibration
-from .experiments.bench import Bench, checked_seed
+from .experiments.bench import Bench
 from .experiments.checking import nominal_calibration
-from .experiments.job import MAX_SHOTS
 from .model import Device, Prediction, evaluate
 from .model.average import AverageDynamics
 from .model.operators import FIDELITY
 from .progress_bar import showing_progress
 from .protocols import PROTOCOLS, Constraints, Protocol, coarsen
 from .scanning import map_tasks
-from .units import Quantity, quantity
+from .units import MAX_SHOTS, Quantity, checked_seed, quantity
 
 # A longer or more involved protocol has to earn its place by this much fidelity.
 _WORTH = 0.002

@@ -14,15 +14,14 @@ from hpf_drivers import InputError
 
 from .calibration import Calibration
 from .errors import suggestion
-from .experiments.bench import checked_seed
-from .experiments.job import MAX_SHOTS, as_protocol
 from .model import Device, evaluate
 from .model.device import FIGURE_UNITS
 from .modelling import device_and_constraints, least_latency
 from .progress import track
 from .progress_bar import showing_progress
 from .protocols import Constraints, Protocol
-from .units import Quantity, count, quantities
+from .protocols.design import as_protocol
+from .units import MAX_SHOTS, Quantity, checked_seed, count, quantities
 
 _MAX_POINTS = 100_000
 _Result = TypeVar("_Result")

@@ -1,17 +1,14 @@
 """Loading a station file into a QCoDeS station."""
 
 import atexit
-import copy
-import importlib
-import inspect
 import json
 import logging
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any, Self, get_args, get_origin
+from typing import Any, Self
 
 import qcodes.station
 from qcodes.instrument import Instrument, InstrumentBase
@@ -21,14 +18,14 @@ from qcodes.validators import Ints
 from hpf_drivers import HpfError, InputError, InstrumentError
 from hpf_stations import shipped
 
-from .errors import suggestion
+from .errors import located, suggestion
 from .files.station_file import StationFile, read_station_file
 from .files.text import PathLike
-from .units import count, quantities, quantity
+from .station_entry import checked_entry
+from .units import count, quantity
 
 _log = logging.getLogger(__name__)
 _REFERENCE = re.compile(r"\$\{([\w.]+)\}")
-_EXTRAS = dict.fromkeys(("qblox_instruments", "q1simulator", "PySide6"), "qblox")
 _open_stations: list["Station"] = []
 
 
@@ -150,7 +147,7 @@ def load_station(
         settings: Values by parameter path, as in ``{"device.q1.t1": "30 us"}``.
     """
     file = read_station_file(station_path(station))
-    entries = {name: _entry(file, name) for name in file.instruments}
+    entries = {name: checked_entry(file, name) for name in file.instruments}
     for earlier in list(_open_stations):
         if set(earlier.components) & set(entries):
             earlier.close()
@@ -174,82 +171,11 @@ def load_station(
     return loaded
 
 
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _entry(file: StationFile, name: str) -> dict[str, Any]:
-    """An instrument's entry, with its class and arguments checked and its values held back."""
-    entry = copy.deepcopy(file.instruments[name])
-    with _at(file.place(name, "type")):
-        arguments = _arguments(_import_class(entry["type"]))
-    for key, value in entry.get("init", {}).items():
-        with _at(file.place(name, "init", key)):
-            if key not in arguments and "**" not in arguments:
-                raise InputError(f"unknown key {key!r}. {suggestion(key, arguments)}")
-            entry["init"][key] = _argument(key, value, arguments.get(key))
-    for section in ("parameters", "add_parameters"):
-        for key, options in entry.get(section, {}).items():
-            options.pop("initial_value", None)
-            if "limits" in options:
-                with _at(file.place(name, section, key, "limits")):
-                    options["limits"] = limits = quantities(options["limits"], None, "limits")
-                    if len(limits) != 2 or limits[0] >= limits[1]:
-                        raise InputError("limits takes [lowest, highest]")
-    entry["parameters"] = {key: rest for key, rest in entry.get("parameters", {}).items() if rest}
-    return entry
-
-
-def _argument(key: str, value: object, annotation: object) -> object:
-    """Numbers are parsed by the argument's annotation, which in our drivers carries the unit."""
-    if get_origin(annotation) is Annotated:
-        number = quantity(value, get_args(annotation)[1], key)
-        if number < 0:
-            raise InputError(f"{key} must not be negative")
-        return number
-    if annotation in (int, "int"):
-        return count(value, key, 0, 2**63)
-    if annotation in (float, "float") or isinstance(value, float):
-        return quantity(value, None, key)
-    return value
-
-
-def _import_class(path: str) -> type[Instrument]:
-    module_name, _, name = path.rpartition(".")
-    try:
-        with redirect_stdout(sys.stderr):
-            module = importlib.import_module(module_name)
-    except ImportError as error:
-        extra = _EXTRAS.get((error.name or "").split(".")[0])
-        remedy = f'. Install the extra, in a clone of hpf-lab: pip install ".[{extra}]"'
-        raise InputError(f"cannot import {module_name}: {error}{remedy * bool(extra)}") from None
-    found = getattr(module, name, None)
-    if not (isinstance(found, type) and issubclass(found, Instrument)):
-        names = [word for word in dir(module) if word[0].isupper()]
-        raise InputError(f"{module_name} has no instrument {name!r}. {suggestion(name, names)}")
-    return found
-
-
-def _arguments(kind: type[Instrument]) -> dict[str, object]:
-    """The annotation of each argument. Has "**" if the class passes on ones that we cannot see."""
-    arguments: dict[str, object] = {"metadata": None, "label": None}
-    for parameter in list(inspect.signature(kind.__init__).parameters.values())[1:]:
-        if parameter.kind is not parameter.VAR_KEYWORD:
-            arguments[parameter.name] = parameter.annotation
-        elif "InstrumentBaseKWArgs" not in str(parameter.annotation):
-            arguments["**"] = None
-    return arguments
-
-
 def _connect(station: Station, file: StationFile, entries: dict[str, dict[str, Any]]) -> None:
     station.load_config(json.dumps({"instruments": entries}))
     for name, entry in entries.items():
         try:
-            with _at(file.place(name)):
+            with located(file.place(name)):
                 given = {"address": entry.get("address"), **entry.get("init", {})}
                 references = {
                     key: station._parameter(match[1]).get()
@@ -264,7 +190,7 @@ def _connect(station: Station, file: StationFile, entries: dict[str, dict[str, A
                 # It opened, and QCoDeS then stumbled on its parameters.
                 station.add_component(Instrument.find_instrument(name), update_snapshot=False)
                 for key in entry["parameters"]:
-                    with _at(file.place(name, "parameters", key)):
+                    with located(file.place(name, "parameters", key)):
                         station._parameter(f"{name}.{key}")
                 raise InputError(f"{file.place(name)}: {error}") from None
             raise InstrumentError(name, f"could not be opened: {error}") from error
@@ -276,7 +202,7 @@ def _apply(station: Station, file: StationFile, settings: Mapping[str, object]) 
         for section in ("parameters", "add_parameters"):
             for key, options in entry.get(section, {}).items():
                 if "initial_value" in options:
-                    with _at(file.place(name, section, key)):
+                    with located(file.place(name, section, key)):
                         path = f"{name}.{key}"
                         values[path] = station._checked(path, options["initial_value"])
     values |= {path: station._checked(path, value) for path, value in settings.items()}

@@ -2,6 +2,7 @@
 
 import math
 import re
+import secrets
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
@@ -12,6 +13,8 @@ from hpf_drivers import InputError
 Quantity = float | str
 """A number in SI units, or text with a unit."""
 
+MAX_SHOTS = 100_000_000
+_MAX_SEED = 2**53
 _PREFIXES = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?)\s*(.*)", re.DOTALL)
 _TIMES = {f"{prefix}s": power for prefix, power in _PREFIXES.items() if power <= 0}
@@ -107,6 +110,11 @@ def count(value: object, name: str, least: int, most: int) -> int:
     if number != int(number) or not least <= number <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most}, not {value}")
     return int(number)
+
+
+def checked_seed(seed: int | None) -> int:
+    """``seed``, or a fresh one that can be stored and given again."""
+    return secrets.randbits(32) if seed is None else count(seed, "seed", 0, _MAX_SEED)
 
 
 def with_error(value: float, error: float) -> str:

@@ -13,6 +13,7 @@ from .errors import InputError, InstrumentError, LimitError
 from .role import Role, Usage, connected
 from .sequence import ANALOG_CHANNELS, DRIVE_CHANNELS, GAIN_CHANNELS, READOUT_CHANNELS, Sequence
 from .validators import Finite
+from .virtual import add_setting
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,10 @@ class AwgPort(InstrumentChannel):
     def __init__(self, parent: "AWG", name: str, channels: tuple[str, ...]) -> None:
         super().__init__(parent, name)
         self.channels = channels
-        self.voltage_limit: Parameter = self.add_parameter(
-            "voltage_limit",
-            unit="V",
-            set_cmd=None,
-            initial_value=parent.limits.output_range,
-            vals=Finite(0, parent.limits.output_range, nonzero="nothing could be played"),
-            docstring="A sequence that peaks above this is refused.",
+        top = parent.limits.output_range
+        vals = Finite(0, top, nonzero="nothing could be played")
+        self.voltage_limit = add_setting(
+            self, "voltage_limit", top, "V", vals, "A sequence that peaks above this is refused."
         )
 
 
@@ -135,15 +133,11 @@ class AWG(Role):
         self._loaded()
         self._start()
 
-    def close(self) -> None:
+    def _release(self) -> None:
         """Also put the sources back, so that a stored shift is never added to an earlier one."""
-        try:
-            if Instrument.is_valid(self):
-                self.stop()
-                self.q1.frequency_shift(0.0)
-                self.q2.frequency_shift(0.0)
-        finally:
-            Instrument.close(self)
+        super()._release()
+        self.q1.frequency_shift(0.0)
+        self.q2.frequency_shift(0.0)
 
     def _start(self) -> None:
         raise NotImplementedError

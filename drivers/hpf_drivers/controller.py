@@ -14,6 +14,7 @@ from .role import Role, Usage
 from .sequence import DRIVE_CHANNELS, GAIN_CHANNELS, EstimatorTask, Lookup, Segment, Sequence
 from .table import FeedbackKind, FeedbackTable, Window
 from .validators import Finite
+from .virtual import add_setting
 
 _LONGEST_LATENCY = 1e-3
 _WHO_PLAYS: dict[FeedbackKind, str] = {
@@ -68,15 +69,7 @@ class ControllerChannel(InstrumentChannel):
 def _figure(
     owner: "FeedbackController | ControllerChannel", name: str, unit: str, docstring: str
 ) -> Parameter:
-    parameter: Parameter = owner.add_parameter(
-        name,
-        unit=unit,
-        set_cmd=None,
-        initial_value=0.0,
-        vals=Finite(),
-        docstring=f"{docstring} Set by calibration.",
-    )
-    return parameter
+    return add_setting(owner, name, 0.0, unit, Finite(), f"{docstring} Set by calibration.")
 
 
 class FeedbackController(Role):

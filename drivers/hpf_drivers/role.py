@@ -9,6 +9,7 @@ from qcodes.parameters import Parameter
 from ._arrays import nanoseconds
 from .errors import InputError, LimitError
 from .sequence import Sequence
+from .virtual import VirtualInstrument
 
 _Kind = TypeVar("_Kind", bound=Instrument)
 
@@ -33,7 +34,7 @@ class Usage:
     unit: str = ""
 
 
-class Role(Instrument):
+class Role(VirtualInstrument):
     """An instrument that takes part in playing a sequence.
 
     A driver implements `_load` and `_stop`, and extends `usage` or `check` with its own limits.
@@ -74,12 +75,13 @@ class Role(Instrument):
     def close(self) -> None:
         try:
             if Instrument.is_valid(self):
-                self.stop()
+                self._release()
         finally:
             super().close()
 
-    def get_idn(self) -> dict[str, str | None]:
-        return {"vendor": "hpf-lab", "model": type(self).__name__, "serial": None, "firmware": None}
+    def _release(self) -> None:
+        """Leave the hardware as the next user should find it."""
+        self.stop()
 
     def _load(self, sequence: Sequence) -> None:
         raise NotImplementedError

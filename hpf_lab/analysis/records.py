@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from hpf_drivers import DigitizerLimits, InputError
 
-from ..files.table_json import Stored
 from ..files.text import PathLike
+from ..files.versioned import Stored
 from ..storage import DEFAULT_DATABASE, open_run
 from .shots import ShotsRun
 

@@ -9,7 +9,7 @@ from hpf_drivers import InputError
 
 from ..calibration import Readout
 from ..errors import suggestion
-from ..files.table_json import Stored
+from ..files.versioned import Stored
 from ..units import Quantity, optional, quantity
 from .shots import Selection
 from .tomography import RESAMPLES, SETTINGS, Estimate, count_outcomes, reconstruct

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from hpf_drivers import FeedbackTable, InputError
 
 from ..calibration import Calibration
-from ..files.table_json import Stored, parse_versioned, table_from_json
+from ..files.table_json import table_from_json
+from ..files.versioned import Stored, parse_versioned
 from ..model.operators import Floats
 from ..storage import StoredRun, Variable
 

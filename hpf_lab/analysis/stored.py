@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from hpf_drivers import InputError
 
-from ..files.table_json import parse_versioned
 from ..files.text import PathLike
+from ..files.versioned import parse_versioned
 from ..storage import DEFAULT_DATABASE, Database, RunWriter, StoredRun, Variable, open_run
 from ..units import Quantity
 from .filtering import stored_filter_fidelities
@@ -57,11 +57,9 @@ def store_analysis(
         ),
         *([] if kept is None else [SHOT, mask(len(kept))]),
     ]
-    metadata: dict[str, str | int] = {
+    metadata = {
         "source": result.guid,
         "analysis": result.analysis.model_dump_json(),
-        "seed": result.seed,
-        "simulated": int(result.simulated),
         "summary": f"of run {result.run_id}: {result.postselected or result.analysis.all_shots}",
     }
     name = f"analysis ({result.analysis.selection.method})"
@@ -150,5 +148,5 @@ def analyze(
         )
         analysis, kept = _analyse(shots, selection)
         result, snapshot = _result(shots, analysis), shots.stored.dataset.snapshot or {}
-    with Database(db, result.sample) as database:
+    with Database(db, result.sample, seed=result.seed, simulated=result.simulated) as database:
         return store_analysis(database, result, snapshot, kept)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
-from ..files.table_json import Stored
+from ..files.versioned import Stored
 from ..model.measures import concurrence, fidelity, signed_concurrence
 from ..model.operators import (
     IDENTITY,

@@ -41,7 +41,8 @@ def run(**options: Any) -> str:
 @together(shared.stored_calibration, _storing, shared.seed, shared.as_json)
 def sweep(**options: Any) -> str:
     """Measure fidelity and concurrence against the duration."""
-    from ..plots import check_drawable, plot_time, save_figure
+    from ..plots import plot_time, save_figure
+    from ..plots.canvas import check_drawable
 
     protocol, durations = chosen_protocol(options), listed(options["durations"], "durations")
     assert isinstance(protocol, hpf_lab.Protocol)
@@ -59,7 +60,8 @@ def sweep(**options: Any) -> str:
 @shared.as_json
 def calibrate(**options: Any) -> str:
     """Measure all that the protocols need, and store it."""
-    from ..plots import check_drawable, plot_calibration, save_figure
+    from ..plots import plot_calibration, save_figure
+    from ..plots.canvas import check_drawable
 
     check_drawable(options["plot"])
     with open_station(options) as station:
@@ -75,7 +77,8 @@ def calibrate(**options: Any) -> str:
 @together(shared.stored_calibration, shared.database, shared.as_json)
 def check(**options: Any) -> str:
     """Compile a run against the station's limits, with no output enabled."""
-    from ..plots import check_drawable, plot_timing, save_figure
+    from ..plots import plot_timing, save_figure
+    from ..plots.canvas import check_drawable
 
     protocol = chosen_protocol(options)
     check_drawable(options["plot"])

@@ -59,7 +59,8 @@ def _unused_name() -> Path:
 def table(**options: Any) -> str:
     """Design, save and plot a feedback table."""
     from ..files.text import output_path
-    from ..plots import check_drawable, plot_table, save_figure
+    from ..plots import plot_table, save_figure
+    from ..plots.canvas import check_drawable
 
     output = output_path(options["output"] or _unused_name(), ".json", ".csv")
     plot, device = options["plot"] or output.with_suffix(".png"), chosen_device(options)
@@ -96,7 +97,8 @@ def scan(**options: Any) -> str:
     """Predict over a grid of device figures."""
     from ..files.text import output_path, replacing
     from ..modelling import least_latency
-    from ..plots import check_drawable, plot_scan, save_figure
+    from ..plots import plot_scan, save_figure
+    from ..plots.canvas import check_drawable
 
     device, protocol = chosen_device(options), chosen_protocol(options)
     assert isinstance(protocol, hpf_lab.Protocol)

@@ -93,7 +93,7 @@ def open_station(options: Options) -> "Station":
 
 
 def chosen_protocol(options: Options) -> "hpf_lab.Protocol | hpf_lab.FeedbackTable":
-    from ..experiments.job import as_protocol
+    from ..protocols.design import as_protocol
 
     if options.get("table"):
         for name in given(options, "protocol", "duration", "steps", "gain", "threshold", "initial"):

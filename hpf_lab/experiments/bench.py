@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import secrets
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -16,16 +15,9 @@ from hpf_drivers.sequence import DRIVE_CHANNELS
 from ..calibration import QUBITS, Calibration, Figure, Figures, Settings
 from ..nominal import Setup
 from ..protocols import Constraints
-from ..units import count
 
 _Kind = TypeVar("_Kind", bound=Instrument)
-MAX_SEED = 2**53
 _LONGEST_WAIT = 300e-6
-
-
-def checked_seed(seed: int | None) -> int:
-    """``seed``, or a fresh one that can be stored and given again."""
-    return secrets.randbits(32) if seed is None else count(seed, "seed", 0, MAX_SEED)
 
 
 class Bench:
@@ -134,7 +126,7 @@ class Bench:
                 per_volt = figures[f"{qubit}_loop_gain"].value * figures["signal_gain"].value
                 max_gain = min(max_gain, 0.99 * volts * abs(per_volt))
         return Constraints(
-            latency=lookup_latency(settings, figures),
+            latency=settings.lookup_latency(figures),
             pulse_length=settings.pulse_length,
             grid=settings.grid,
             min_window=limits.min_window,
@@ -173,10 +165,3 @@ class Bench:
             text = json.dumps([entry, values], sort_keys=True, default=str)
             digests[name] = hashlib.sha256(text.encode()).hexdigest()[:12]
         return digests
-
-
-def lookup_latency(settings: Settings, figures: Figures) -> float:
-    """The controller's latency, but no less than the cables' delay, rounded up to the grid."""
-    delay = figures.get("loop_delay", Figure(value=0))
-    latency = max(settings.latency, delay.value + 2 * delay.error)
-    return math.ceil(latency / settings.grid - 1e-6) * settings.grid

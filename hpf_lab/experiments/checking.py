@@ -13,12 +13,14 @@ from ..analysis.selection import checked_selection
 from ..analysis.shots import Timing
 from ..calibration import Calibration, Readout
 from ..files.text import PathLike
+from ..identity import identity_text
 from ..protocols import Protocol
+from ..protocols.design import as_protocol
 from ..storage import DEFAULT_DATABASE
 from ..units import Quantity
 from .bench import Bench
 from .calibrations.sequence import steps as calibration_steps
-from .job import DEFAULT_SHOTS, Job, as_protocol, checked_shots
+from .job import DEFAULT_SHOTS, Job, checked_shots
 from .measurement import prepare
 from .scripts import DEFAULT_SAMPLE, reused_calibration
 
@@ -60,8 +62,7 @@ class Check:
     def __str__(self) -> str:
         lines = []
         for name, identity in self.identities.items():
-            words = (identity.get(key) for key in ("vendor", "model", "serial", "firmware"))
-            lines.append(f"{name}: {' '.join(str(word) for word in words if word)}")
+            lines.append(f"{name}: {identity_text(identity)}")
             lines += [
                 f"  {x.resource:<36}{x.used:>10.4g} of {x.limit:<10.4g}{x.unit:<13}"
                 f"{x.used / x.limit:4.0%}"

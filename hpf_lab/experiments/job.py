@@ -1,7 +1,7 @@
 """What to measure, checked before any time is spent on the fridge."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from hpf_drivers import FeedbackTable, InputError, LimitError
 
@@ -11,28 +11,14 @@ from ..analysis.tomography import SETTINGS
 from ..calibration import Calibration
 from ..errors import HpfWarning
 from ..protocols import Protocol, coarsen, retime
-from ..units import Quantity, count
+from ..units import MAX_SHOTS, count
 from .bench import Bench
 
 DEFAULT_SHOTS = 72_000
-MAX_SHOTS = 100_000_000
 
 
 def checked_shots(shots: int | float | str) -> int:
     return count(shots, "shots", len(SETTINGS), MAX_SHOTS)
-
-
-def as_protocol(
-    protocol: str | Protocol | FeedbackTable, duration: Quantity | None, steps: int | None
-) -> Protocol | FeedbackTable:
-    """A name and its options as a `Protocol`. A table is complete as it is."""
-    given = {"duration": duration, "steps": steps}
-    options = {name: value for name, value in given.items() if value is not None}
-    if isinstance(protocol, FeedbackTable):
-        if options:
-            raise InputError(f"a table has its own {' and '.join(options)}: leave that out")
-        return protocol
-    return replace(Protocol(protocol) if isinstance(protocol, str) else protocol, **options)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

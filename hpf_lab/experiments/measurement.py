@@ -95,8 +95,8 @@ def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prep
     # Every block starts at the first segment, so a mixture of preparations needs whole rounds.
     unit = len(sequence.segments) if len(sequence.segments) > len(SETTINGS) else 1
     block = unit * block_size(-(-job.shots // unit), max(largest // unit, 1), len(SETTINGS))
-    shots = int(np.clip(_PREDICTION_STEPS / len(step_edges(table, device)), 4000, 100_000))
-    shots = min(shots, max(job.shots, 4000))
+    affordable = _PREDICTION_STEPS // len(step_edges(table, device))
+    shots = max(min(affordable, job.shots, 100_000), 4000)
     prediction = evaluate(table, device, shots=shots, seed=seed, points=51)
     record = RunRecord(
         shots=math.ceil(job.shots / block) * block,
@@ -138,13 +138,11 @@ def _columns(prepared: Prepared, acquisition: Acquisition, sample_rate: float) -
 
 @contextmanager
 def _raw_run(
-    bench: Bench, database: Database, shots: RunWriter, scale: RecordScale, seed: int
+    bench: Bench, database: Database, shots: RunWriter, scale: RecordScale
 ) -> Iterator[RunWriter]:
     variables = [Variable("record", "I and Q codes: (shot, sample, quadrature)")]
-    metadata: dict[str, str | int] = {
+    metadata = {
         "source": shots.guid,
-        "seed": seed,
-        "simulated": int(bench.simulated),
         "scale": scale.model_dump_json(),
         "summary": f"of run {shots.run_id}",
     }
@@ -156,14 +154,12 @@ def _raw_run(
         yield raw
 
 
-def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> Result:
+def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
     """Play the prepared job, storing each block as it comes, and analyse it."""
     rig, record, calibration = bench.rig, prepared.record, prepared.calibration
     rig.load(prepared.sequence)
     filtered = record.selection.method == "filter"
-    metadata: dict[str, str | int] = {
-        "seed": seed,
-        "simulated": int(bench.simulated),
+    metadata = {
         "table": table_to_json(prepared.table),
         "calibration": calibration.model_dump_json(),
         "record": record.model_dump_json(),
@@ -178,9 +174,7 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
     variables, scale = record.variables(filtered), RecordScale.of(rig.digitizer.limits)
     with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
         with ExitStack() as stack:
-            raw = prepared.job.raw and stack.enter_context(
-                _raw_run(bench, database, writer, scale, seed)
-            )
+            raw = prepared.job.raw and stack.enter_context(_raw_run(bench, database, writer, scale))
             for first in track(range(0, record.shots, record.block), "measuring"):
                 acquisition = rig.acquire(record.block, prepared.needs_records)
                 columns = _columns(prepared, acquisition, rig.digitizer.limits.sample_rate)
@@ -194,7 +188,7 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
                     blocks.append(columns[column])
         settings, readouts, scores = (np.concatenate(kept.pop(column)) for column in list(kept))
         analysis, mask = analyse_shots(
-            settings, readouts, scores, calibration.readout, record.selection, seed
+            settings, readouts, scores, calibration.readout, record.selection, database.seed
         )
         if analysis.postselected:
             write_mask(writer, mask, record.block)
@@ -204,7 +198,7 @@ def measure(bench: Bench, database: Database, prepared: Prepared, seed: int) -> 
         guid=writer.guid,
         db=database.path,
         sample=database.sample,
-        seed=seed,
+        seed=database.seed,
         simulated=bench.simulated,
         partial=False,
         table=prepared.table,

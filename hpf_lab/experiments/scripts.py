@@ -19,11 +19,12 @@ from ..files.text import PathLike
 from ..progress import track
 from ..progress_bar import showing_progress
 from ..protocols import Protocol
+from ..protocols.design import as_protocol
 from ..storage import DEFAULT_DATABASE, Database, Variable
-from ..units import Quantity, quantities, quantity
-from .bench import Bench, checked_seed
+from ..units import Quantity, checked_seed, quantities, quantity
+from .bench import Bench
 from .calibrations.sequence import calibrate_bench, warn_if_stale
-from .job import DEFAULT_SHOTS, Job, as_protocol, checked_shots
+from .job import DEFAULT_SHOTS, Job, checked_shots
 from .measurement import measure, prepare
 
 DEFAULT_SAMPLE = "unnamed"
@@ -31,9 +32,27 @@ MAX_SWEEP_POINTS = 1000
 
 
 @contextmanager
-def _working(db: PathLike, sample: str, progress: bool | None) -> Iterator[Database]:
-    with showing_progress(progress), Database(db, sample) as database:
+def _working(
+    bench: Bench, db: PathLike, sample: str, seed: int | None, progress: bool | None
+) -> Iterator[Database]:
+    database = Database(db, sample, seed=checked_seed(seed), simulated=bench.simulated)
+    with database, showing_progress(progress):
         yield database
+
+
+def _calibrated(
+    bench: Bench, database: Database, job: Job, reused: Calibration | None
+) -> Calibration:
+    """The calibration to work from, with its figures set in the instruments."""
+    if reused is None:
+        return calibrate_bench(bench, database, loop=bool(job.protocol.kinds))
+    bench.update(reused.figures)
+    return reused
+
+
+def _play(bench: Bench, database: Database, job: Job, used: Calibration, stage: int) -> Result:
+    bench.reseed(database.seed, stage)
+    return measure(bench, database, prepare(bench, job, used, database.seed))
 
 
 def reused_calibration(
@@ -64,9 +83,9 @@ def calibrate(
     progress: bool | None = None,
 ) -> Calibration:
     """Measure all that the protocols need, through the instruments alone, and store it."""
-    bench, seed = Bench(station), checked_seed(seed)
-    with _working(db, sample, progress) as database:
-        return calibrate_bench(bench, database, seed)
+    bench = Bench(station)
+    with _working(bench, db, sample, seed, progress) as database:
+        return calibrate_bench(bench, database)
 
 
 def run(
@@ -98,7 +117,7 @@ def run(
         seed: Fixes the bootstrap, and the shots of a simulated station.
         progress: Whether to show bars. By default, in a terminal or a notebook.
     """
-    bench, seed = Bench(station), checked_seed(seed)
+    bench = Bench(station)
     job = Job(
         as_protocol(protocol, duration, steps),
         checked_shots(shots),
@@ -108,11 +127,8 @@ def run(
     )
     job.precheck(bench)
     reused = reused_calibration(bench, job, calibration, db, sample)
-    with _working(db, sample, progress) as database:
-        used = reused or calibrate_bench(bench, database, seed, loop=bool(job.protocol.kinds))
-        bench.update(used.figures)
-        bench.reseed(seed, stage=1)
-        return measure(bench, database, prepare(bench, job, used, seed), seed)
+    with _working(bench, db, sample, seed, progress) as database:
+        return _play(bench, database, job, _calibrated(bench, database, job, reused), stage=1)
 
 
 def sweep(
@@ -131,7 +147,7 @@ def sweep(
     progress: bool | None = None,
 ) -> Sweep:
     """`run` at each duration, with one calibration, and a summary run of F and C against time."""
-    bench, seed = Bench(station), checked_seed(seed)
+    bench = Bench(station)
     selection = checked_selection(postselect, keep)
     times = sorted(set(quantities(durations, "s", "duration")))
     if not 1 <= len(times) <= MAX_SWEEP_POINTS:
@@ -139,7 +155,7 @@ def sweep(
     jobs = [Job(as_protocol(protocol, t, steps), checked_shots(shots), selection) for t in times]
     for job in jobs:
         job.precheck(bench)
-    reused = reused_calibration(bench, job, calibration, db, sample)
+    reused = reused_calibration(bench, jobs[0], calibration, db, sample)
     prefixes = ("", "postselected_") if postselect != "none" else ("",)
     variables = [Variable("duration", "Duration", "s")] + [
         Variable(
@@ -148,12 +164,9 @@ def sweep(
         for prefix in prefixes
         for name, label in SUMMARY_LABELS.items()
     ]
-    with _working(db, sample, progress) as database:
-        used = reused or calibrate_bench(bench, database, seed, loop=bool(jobs[0].protocol.kinds))
-        bench.update(used.figures)
-        metadata: dict[str, str | int] = {
-            "seed": seed,
-            "simulated": int(bench.simulated),
+    with _working(bench, db, sample, seed, progress) as database:
+        used = _calibrated(bench, database, jobs[0], reused)
+        metadata = {
             "calibration": used.model_dump_json(),
             "summary": f"{len(jobs)} durations",
         }
@@ -162,10 +175,7 @@ def sweep(
             "duration sweep", "sweep", variables, metadata, bench.snapshot()
         ) as writer:
             for stage, job in enumerate(track(jobs, "sweeping"), 1):
-                bench.reseed(seed, stage)
-                results.append(
-                    result := measure(bench, database, prepare(bench, job, used, seed), seed)
-                )
+                results.append(result := _play(bench, database, job, used, stage))
                 columns = summary_columns([result.analysis.all_shots])
                 if result.postselected:
                     columns |= summary_columns([result.postselected], "postselected_")

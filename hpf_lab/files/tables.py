@@ -4,6 +4,7 @@ import numpy as np
 
 from hpf_drivers import Curve, FeedbackTable, InputError, Window
 
+from ..errors import located
 from .spreadsheet import Columns, read_columns
 from .table_json import table_from_json, table_to_json
 from .text import PathLike, output_path, read_text, write_text
@@ -17,7 +18,7 @@ _ALIASES = {"t": "time", "p": "gain", "theta": "angle", "θ": "angle", "δv": "d
 def load_table(path: PathLike) -> FeedbackTable:
     """Read a table that `save_table` wrote, or a gain curve or look-up table from CSV."""
     text = read_text(path, MAX_BYTES)
-    try:
+    with located(path):
         if text.lstrip().startswith("{"):
             return table_from_json(text)
         columns = read_columns(text, _CURVE_UNITS | _WINDOW_UNITS, _ALIASES)
@@ -30,8 +31,6 @@ def load_table(path: PathLike) -> FeedbackTable:
             f"found the columns {', '.join(columns.values)}. A gain curve needs time and gain; a "
             "look-up table needs start, stop, delta_v and angle"
         )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def save_table(table: FeedbackTable, path: PathLike) -> None:

@@ -1,7 +1,7 @@
 """The figures that describe a device."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Self
 
@@ -97,9 +97,6 @@ class Device:
     def loop_lag(self) -> float:
         """Mean time from a signal to the rotation that it causes."""
         return self.delay + self.time_constant + self.amplifier_time_constant
-
-    def without_lag(self) -> Self:
-        return replace(self, delay=0.0, time_constant=0.0, amplifier_time_constant=0.0)
 
     def dephasing_rates(self, strength: float | Floats) -> Floats:
         """1/Tφ of each qubit (last axis) while the tone is at ``strength`` times k."""

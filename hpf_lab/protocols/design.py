@@ -1,6 +1,7 @@
 """From a protocol's name and a device to a feedback table."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from hpf_drivers import Curve, Estimator, FeedbackTable, InputError
 from hpf_drivers.table import FeedbackKind, InitialState
@@ -9,7 +10,7 @@ from ..errors import suggestion
 from ..model.average import AverageDynamics, start_of
 from ..model.device import Device
 from ..model.operators import FIDELITY
-from ..units import count, optional
+from ..units import Quantity, count, optional
 from .constraints import MAX_WINDOWS, Constraints
 from .continuous import aslo_gain, best_constant_gain
 from .hybrid import hybrid_table
@@ -144,6 +145,19 @@ class Protocol:
             initial=self.initial,
             protocol=self.name,
         )
+
+
+def as_protocol(
+    protocol: str | Protocol | FeedbackTable, duration: Quantity | None, steps: int | None
+) -> Protocol | FeedbackTable:
+    """A name and its options as a `Protocol`. A table is complete as it is."""
+    given = {"duration": duration, "steps": steps}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if isinstance(protocol, FeedbackTable):
+        if options:
+            raise InputError(f"a table has its own {' and '.join(options)}: leave that out")
+        return protocol
+    return replace(Protocol(protocol) if isinstance(protocol, str) else protocol, **options)
 
 
 def _natural_step(device: Device, limits: Constraints) -> float:

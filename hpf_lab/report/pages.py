@@ -16,7 +16,9 @@ from ..analysis.stored import result_of, scores_of
 from ..analysis.sweep import Sweep, sweep_of
 from ..calibration import Calibration, load_calibration
 from ..files.text import PathLike, output_path, write_text
-from ..plots import Figure
+from ..identity import identity_text
+from ..plots.canvas import Figure
+from ..plots.outcomes import plot_histograms
 from ..storage import DEFAULT_DATABASE, StoredRun, open_run
 from ..units import with_error
 
@@ -65,7 +67,7 @@ def _histograms(stored: StoredRun, result: Result) -> Figure:
         scores, _ = scores_of(run, selection, result.shots)
         kept = best_shots(badness_of(scores, selection), selection.keep)
     delta_v, _ = run.delta_v(selection.window)
-    return plots.plot_histograms(result, delta_v, kept, run.stored.values("readout_i"))
+    return plot_histograms(result, delta_v, kept, run.stored.values("readout_i"))
 
 
 def _instruments(stored: StoredRun) -> dict[str, str]:
@@ -74,8 +76,7 @@ def _instruments(stored: StoredRun) -> dict[str, str]:
     described = {}
     for name, entry in instruments.items():
         identity = entry.get("parameters", {}).get("IDN", {}).get("value") or {}
-        words = [identity.get(key) for key in ("vendor", "model", "serial", "firmware")]
-        described[name] = " ".join(str(word) for word in words if word) or entry["__class__"]
+        described[name] = identity_text(identity) or entry["__class__"]
     return described
 
 

@@ -28,15 +28,19 @@ class Database:
 
     Once a write has failed, all later ones go to a recovery file, so that the measurement can
     finish. The block then ends with a `StorageError` that names the file.
+
+    Every run is stamped with ``sample``, ``seed`` and ``simulated``.
     """
 
-    def __init__(self, path: PathLike, sample: str) -> None:
+    def __init__(
+        self, path: PathLike, sample: str, *, seed: int = 0, simulated: bool = False
+    ) -> None:
         if not (
             isinstance(sample, str) and 0 < len(sample) <= _MAX_SAMPLE_NAME and sample.isprintable()
         ):
             raise InputError(f"a sample name takes 1 to {_MAX_SAMPLE_NAME} printable characters")
         self.path = Path(path).expanduser().resolve()
-        self.sample = sample
+        self.sample, self.seed, self.simulated = sample, seed, simulated
         self._connection = sqlite.open_database(self.path, True, sqlite.PATIENCE)
         self._recovery: RecoveryFile | None = None
         self._cause = ""
@@ -83,6 +87,8 @@ class Database:
             "format_version": FORMAT_VERSION,
             "version": version("hpf-lab"),
             "kind": kind,
+            "seed": self.seed,
+            "simulated": int(self.simulated),
         }
         writer.write(start=start, metadata=_tagged({**metadata, **own, "status": "partial"}))
         try:

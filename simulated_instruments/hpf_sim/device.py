@@ -7,12 +7,13 @@ from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
-from qcodes.instrument import Instrument, InstrumentBaseKWArgs, InstrumentChannel
+from qcodes.instrument import InstrumentBaseKWArgs, InstrumentChannel
 from qcodes.parameters import Parameter
 from qcodes.validators import Ints
 
 from hpf_drivers import InputError, Segment, Sequence
 from hpf_drivers.validators import Finite
+from hpf_drivers.virtual import VirtualInstrument, add_setting
 from hpf_lab.model import Device
 from hpf_lab.model.device import NO_EFFICIENCY
 from hpf_lab.model.operators import Complexes
@@ -26,45 +27,33 @@ Volts = NDArray[np.float32]
 _SAMPLES_A_TASK = 100_000
 
 
-def _figure(
-    owner: Instrument | InstrumentChannel,
-    name: str,
-    value: float,
-    unit: str,
-    vals: Finite,
-    docstring: str,
-) -> Parameter:
-    parameter: Parameter = owner.add_parameter(
-        name, unit=unit, initial_value=value, vals=vals, set_cmd=None, docstring=docstring
-    )
-    return parameter
-
-
 class SimulatedQubit(InstrumentChannel):
     def __init__(
         self, parent: "SimulatedDevice", name: str, pi_amplitude: float, loop_gain: float
     ) -> None:
         super().__init__(parent, name)
         paper, lifetime = Device.paper(), Finite(1e-9, 1e12)
-        self.t1 = _figure(self, "t1", paper.t1[0], "s", lifetime, "Relaxation time.")
-        self.t_phi = _figure(self, "t_phi", paper.t_phi[0], "s", lifetime, "Intrinsic dephasing.")
-        self.detuning = _figure(
+        self.t1 = add_setting(self, "t1", paper.t1[0], "s", lifetime, "Relaxation time.")
+        self.t_phi = add_setting(
+            self, "t_phi", paper.t_phi[0], "s", lifetime, "Intrinsic dephasing."
+        )
+        self.detuning = add_setting(
             self, "detuning", 0.0, "Hz", Finite(-1e8, 1e8), "Above the unshifted carrier."
         )
-        self.thermal_population = _figure(
+        self.thermal_population = add_setting(
             self, "thermal_population", 0.0, "", Finite(0, 0.5), "Excited population at rest."
         )
-        self.rabi_rate = _figure(
+        self.rabi_rate = add_setting(
             self, "rabi_rate", math.pi / 20e-9 / pi_amplitude, "rad/s/V", Finite(0), "Of the drive."
         )
-        self.loop_gain = _figure(
+        self.loop_gain = add_setting(
             self, "loop_gain", loop_gain, "rad/s/V^2", Finite(), "Per volt of gain and of signal."
         )
         self.carrier_shift = 0.0
         """How far the microwave source is from its nominal frequency, in Hz."""
 
 
-class SimulatedDevice(Instrument):
+class SimulatedDevice(VirtualInstrument):
     """The true device. Its figures are for tests and users; no measurement script reads them.
 
     Every shot starts from the thermal state, however short the reset time is. The defaults are
@@ -76,29 +65,29 @@ class SimulatedDevice(Instrument):
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)
         paper, lag = Device.paper(), Finite(0, 1e-4)
-        self.k = _figure(
+        self.k = add_setting(
             self, "k", paper.k, "1/s", Finite(1e2, 1e10), "Strength at the reference amplitude."
         )
-        self.eta = _figure(
+        self.eta = add_setting(
             self, "eta", paper.eta, "", Finite(0, 1, nonzero=NO_EFFICIENCY), "Efficiency."
         )
-        self.link_dephasing = _figure(
+        self.link_dephasing = add_setting(
             self, "link_dephasing", paper.link_dephasing, "", Finite(0, 100), "Of qubit 1, per k."
         )
-        self.loop_delay = _figure(self, "loop_delay", paper.delay, "s", lag, "Of the cables.")
-        self.loop_time_constant = _figure(
+        self.loop_delay = add_setting(self, "loop_delay", paper.delay, "s", lag, "Of the cables.")
+        self.loop_time_constant = add_setting(
             self, "loop_time_constant", paper.time_constant, "s", lag, "Of the loop's low-pass."
         )
-        self.reference_amplitude = _figure(
+        self.reference_amplitude = add_setting(
             self, "reference_amplitude", 0.05, "V", Finite(1e-6), "The tone that gives k."
         )
-        self.signal_gain = _figure(self, "signal_gain", 4.3e-3, "V", Finite(), "Per unit X.")
-        self.signal_offset = _figure(self, "signal_offset", 11e-3, "V", Finite(), "DC, on I.")
-        self.signal_phase = _figure(self, "signal_phase", 0.7, "rad", Finite(), "From I to Q.")
-        self.gain_drift = _figure(
+        self.signal_gain = add_setting(self, "signal_gain", 4.3e-3, "V", Finite(), "Per unit X.")
+        self.signal_offset = add_setting(self, "signal_offset", 11e-3, "V", Finite(), "DC, on I.")
+        self.signal_phase = add_setting(self, "signal_phase", 0.7, "rad", Finite(), "From I to Q.")
+        self.gain_drift = add_setting(
             self, "gain_drift", 0.0, "1/s", Finite(-1, 1), "Of the log of the gain, in fridge time."
         )
-        self.amplifier_bandwidth = _figure(
+        self.amplifier_bandwidth = add_setting(
             self, "amplifier_bandwidth", 0.0, "Hz", Finite(0), "At -3 dB; 0 means unlimited."
         )
         self.q1 = SimulatedQubit(self, "q1", pi_amplitude=0.283, loop_gain=2.1e10)
@@ -118,9 +107,6 @@ class SimulatedDevice(Instrument):
         )
         self._last: tuple[Sequence, float, Wiring] | None = None
         self._compiled: tuple[object, list[Simulation]] = (None, [])
-
-    def get_idn(self) -> dict[str, str | None]:
-        return {"vendor": "hpf-lab", "model": "SimulatedDevice", "serial": None, "firmware": None}
 
     def _restart_streams(self, _seed: int) -> None:
         self._acquisitions = 0

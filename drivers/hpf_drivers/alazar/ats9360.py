@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import InstrumentBaseKWArgs
 from qcodes.instrument_drivers.AlazarTech.ATS import AcquisitionInterface
-from qcodes.parameters import Parameter
 
 from ..digitizer import Acquisition, Digitizer, DigitizerLimits
 from ..errors import HpfError, InputError, InstrumentError
 from ..role import Usage, connected
 from ..sequence import Sequence
 from ..validators import Finite, SampleRate
+from ..virtual import add_setting
 from .card import MIDSCALE, PADDING_BITS, ATS9360Card
 
 _RANGE = 0.4
@@ -94,27 +94,28 @@ class ATS9360(Digitizer):
             raise InputError(f"{name}: sample_rate must be one of the card's ({listed} MS/s)")
         longest = _BUFFER_BYTES / _BYTES_A_SAMPLE / sample_rate / 2
         super().__init__(name, DigitizerLimits(sample_rate, _RANGE, 12, longest), **kwargs)
-
-        def setting(key: str, value: float, unit: str, vals: Finite, docstring: str) -> Parameter:
-            parameter: Parameter = self.add_parameter(
-                key, initial_value=value, unit=unit, vals=vals, set_cmd=None, docstring=docstring
-            )
-            return parameter
-
-        self.trigger_level = setting(
-            "trigger_level", 0.5, "V", Finite(-_TRIGGER_RANGE, _TRIGGER_RANGE), "On TRIG IN."
+        self.trigger_level = add_setting(
+            self, "trigger_level", 0.5, "V", Finite(-_TRIGGER_RANGE, _TRIGGER_RANGE), "On TRIG IN."
         )
-        self.signal_delay = setting(
-            "signal_delay", 0.0, "s", Finite(0, 1e-5), "How long after the trigger the tone comes."
+        self.signal_delay = add_setting(
+            self,
+            "signal_delay",
+            0.0,
+            "s",
+            Finite(0, 1e-5),
+            "How long after the trigger the tone comes.",
         )
-        self.intermediate_frequency = setting(
+        self.intermediate_frequency = add_setting(
+            self,
             "intermediate_frequency",
             0.0,
             "Hz",
             Finite(-sample_rate / 2, sample_rate / 2),
             "Of I+iQ.",
         )
-        self.timeout = setting("timeout", 5.0, "s", Finite(0.01, 600), "On top of a buffer's time.")
+        self.timeout = add_setting(
+            self, "timeout", 5.0, "s", Finite(0.01, 600), "On top of a buffer's time."
+        )
 
     def get_idn(self) -> dict[str, str | None]:
         identity = self._card.get_idn()

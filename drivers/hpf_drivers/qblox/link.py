@@ -12,13 +12,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
-from qcodes.parameters import Parameter
 
 from ..digitizer import Acquisition
 from ..errors import HpfError, InputError, InstrumentError
 from ..role import connected
 from ..sequence import Sequence
 from ..validators import Finite
+from ..virtual import add_setting
 from .compiler import FEEDBACK_ID, CompiledCluster, Span, compile_cluster, ns
 from .limits import QRM_SEQUENCERS
 
@@ -58,13 +58,13 @@ class ClusterLink(Instrument):
         drive, loop = (self._module(name, slot, "qcm") for slot in (drive_slot, loop_slot))
         self._qcms, self._qrm = (drive, loop), self._module(name, readout_slot, "qrm")
         super().__init__(name, **kwargs)
-        self.timeout: Parameter = self.add_parameter(
+        self.timeout = add_setting(
+            self,
             "timeout",
-            unit="s",
-            initial_value=20.0,
-            set_cmd=None,
-            vals=Finite(0.01, 3600),
-            docstring="On top of the time that the shots should take.",
+            20.0,
+            "s",
+            Finite(0.01, 3600),
+            "On top of the time that the shots should take.",
         )
         self._outputs = {
             "q1": (drive.sequencers[0], "out0_1"),

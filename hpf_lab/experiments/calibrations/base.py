@@ -104,7 +104,7 @@ class Experiment(ABC):
             data |= {f"{trace}_{key}": np.array([row[key] for row in rows]) for key in rows[0]}
         return data
 
-    def run(self, bench: Bench, database: Database, seed: int) -> tuple[Fit, str]:
+    def run(self, bench: Bench, database: Database) -> tuple[Fit, str]:
         """Acquire, store and fit. Returns the fit and the GUID of the run."""
         plan = self.plan()
         data = self.acquire(bench, plan)
@@ -114,8 +114,6 @@ class Experiment(ABC):
             if name != self.axis.name
         ]
         metadata: dict[str, str | int] = {
-            "seed": seed,
-            "simulated": int(bench.simulated),
             "settings": self.settings.model_dump_json(),
             "known": _figures_json(self.known),
             "shots": plan.shots,
@@ -172,7 +170,7 @@ class Experiment(ABC):
         labels: Listing[str] = ("",),
         logarithmic: bool = False,
     ) -> FitRecord:
-        """What `plots.plot_fit` draws: a trace for each row of the fit."""
+        """What `plots.plot_calibration` draws: a trace for each row of the fit."""
         rows = (np.atleast_2d(x).tolist() for x in (fit.measured, fit.sigma, fit.fitted))
         return FitRecord(
             name=self.name,

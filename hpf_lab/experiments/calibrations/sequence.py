@@ -51,17 +51,17 @@ def steps(settings: Settings, known: Figures, loop: bool) -> Iterator[Experiment
     yield ReadoutResponse("readout response", settings, known)
 
 
-def calibrate_bench(bench: Bench, database: Database, seed: int, loop: bool = True) -> Calibration:
+def calibrate_bench(bench: Bench, database: Database, loop: bool = True) -> Calibration:
     """Run every step, and store the whole as one more run."""
     loop = loop and "continuous" in bench.rig.controller.limits.kinds
     known = bench.nominal_figures()
     total = sum(1 for _ in steps(bench.settings, known, loop))
     found: dict[str, Figure] = {}
     records, parents = [], {}
-    bench.reseed(seed, stage=0)
+    bench.reseed(database.seed, stage=0)
     for experiment in track(steps(bench.settings, known, loop), "calibrating", total):
         bench.update(known)
-        fit, guid = experiment.run(bench, database, seed)
+        fit, guid = experiment.run(bench, database)
         known |= fit.figures
         found |= fit.figures
         records += [fit.record] if fit.record else []
@@ -84,9 +84,7 @@ def calibrate_bench(bench: Bench, database: Database, seed: int, loop: bool = Tr
         Variable("fit", "Fit, in the order taken"),
         Variable("reduced_chi_square", "Reduced chi-square", "", "fit", len(misfits)),
     ]
-    metadata: dict[str, str | int] = {
-        "seed": seed,
-        "simulated": int(bench.simulated),
+    metadata = {
         "calibration": calibration.model_dump_json(),
         "summary": f"k = {found['k']}, eta = {found['eta']}",
     }

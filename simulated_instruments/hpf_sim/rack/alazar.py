@@ -7,13 +7,14 @@ from typing import Any, NoReturn, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
-from qcodes.instrument import Instrument, InstrumentBaseKWArgs
+from qcodes.instrument import InstrumentBaseKWArgs
 from qcodes.instrument.mockers.simulated_ats_api import SimulatedATS9360API
 from qcodes.instrument_drivers.AlazarTech.constants import API_SUCCESS, ERROR_CODES, ReturnCode
 from qcodes.parameters import Parameter, ParameterBase
 from qcodes.validators import Enum
 
 from hpf_drivers.role import connected
+from hpf_drivers.virtual import VirtualInstrument, add_setting
 
 from ..adc import Adc
 from ..device import SimulatedDevice, Volts
@@ -112,7 +113,7 @@ class _Api(SimulatedATS9360API):
         return API_SUCCESS
 
 
-class AlazarEmulator(Instrument):
+class AlazarEmulator(VirtualInstrument):
     """While it is open, a stock driver that is given its ``dll_path`` talks to it."""
 
     simulated = True
@@ -126,13 +127,6 @@ class AlazarEmulator(Instrument):
         path = f"emulated:{name}:{id(self):x}:{self.awg.address()}"
         self.api = _Api(path, self)
         self.dll_path: Parameter = self.add_parameter("dll_path", get_cmd=lambda: path)
-        self.fault: Parameter = self.add_parameter(
-            "fault",
-            initial_value="none",
-            set_cmd=None,
-            vals=Enum("none", "buffer_overflow"),
-            docstring="A fault to rehearse.",
+        self.fault = add_setting(
+            self, "fault", "none", "", Enum("none", "buffer_overflow"), "A fault to rehearse."
         )
-
-    def get_idn(self) -> dict[str, str | None]:
-        return {"vendor": "hpf-lab", "model": "AlazarEmulator", "serial": None, "firmware": None}

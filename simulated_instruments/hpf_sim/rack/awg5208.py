@@ -5,11 +5,11 @@ from typing import Unpack
 
 import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
-from qcodes.parameters import Parameter
 from qcodes.validators import Enum
 
 from hpf_drivers import Segment, Sequence
 from hpf_drivers.tektronix.seqx import OUTPUTS, ChannelMap, mixed
+from hpf_drivers.virtual import add_setting
 from hpf_lab.model.operators import Floats
 
 from .scpi import ScpiEmulator, ScpiError, one_of, within
@@ -45,13 +45,8 @@ class AWG5208Emulator(ScpiEmulator):
             port: float(value) for port, value in (intermediate_frequencies or {}).items()
         }
         super().__init__(name, "TEKTRONIX,AWG5208,emulated,FV:0", **kwargs)
-        self.fault: Parameter = self.add_parameter(
-            "fault",
-            initial_value="none",
-            set_cmd=None,
-            vals=Enum("none", "dropped_connection", "scpi_error", "no_trigger", "stale_sequence"),
-            docstring="A fault to rehearse.",
-        )
+        faults = Enum("none", "dropped_connection", "scpi_error", "no_trigger", "stale_sequence")
+        self.fault = add_setting(self, "fault", "none", "", faults, "A fault to rehearse.")
         self._files: dict[str, bytes] = {}
         self._sequences: dict[str, list[Step]] = {}
         self._assigned: dict[int, tuple[str, int]] = {}

@@ -12,6 +12,8 @@ from typing import BinaryIO, Unpack
 from qcodes.instrument import Instrument, InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
 
+from hpf_drivers.virtual import VirtualInstrument
+
 Handler = Callable[[list[int], str, bytes], str | None]
 """Takes the header's numeric suffixes, the argument and any binary block. Returns any reply."""
 Check = Callable[[str], bool]
@@ -55,7 +57,7 @@ def _read_message(stream: BinaryIO) -> tuple[str, bytes] | None:
     return None
 
 
-class ScpiEmulator(Instrument):
+class ScpiEmulator(VirtualInstrument):
     """Serves from when it is made until it is closed. ``address`` is its VISA resource name.
 
     A subclass fills ``settings`` with values that are only kept, and ``handlers`` with the rest.
@@ -82,9 +84,6 @@ class ScpiEmulator(Instrument):
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
         resource = f"TCPIP0::127.0.0.1::{self._server.server_address[1]}::SOCKET"
         self.address: Parameter = self.add_parameter("address", get_cmd=lambda: resource)
-
-    def get_idn(self) -> dict[str, str | None]:
-        return {"vendor": "hpf-lab", "model": type(self).__name__, "serial": None, "firmware": None}
 
     def value(self, header: str, *suffixes: int) -> str:
         return self._values.get((header, *suffixes), self.settings[header][0])

@@ -1,0 +1,150 @@
+"""States and fidelities, measured and predicted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from hpf_drivers import InputError
+
+from ..analysis.result import Result
+from ..analysis.selection import Point
+from ..analysis.tomography import Estimate
+from ..model.operators import Floats
+from ..model.prediction import Prediction
+from .canvas import AXIS_UNITS, MICRO, TIME_LABEL, Figure, label_simulated, panels, scaled_axis
+
+_BASIS = ("00", "01", "10", "11")
+
+
+def _estimates(result: Result) -> dict[str, Estimate]:
+    both = {"all shots": result.analysis.all_shots, "post-selected": result.postselected}
+    return {name: estimate for name, estimate in both.items() if estimate}
+
+
+def plot_states(result: Result) -> Figure:
+    """The real and imaginary parts of the density matrix."""
+    estimates = _estimates(result)
+    figure, axes = panels(2 * len(estimates), width=2.7, height=2.9)
+    parts = [
+        (f"{name} ρ, {label}", part)
+        for label, estimate in estimates.items()
+        for name, part in (("Re", estimate.state.real), ("Im", estimate.state.imag))
+    ]
+    for ax, (title, part) in zip(axes, parts, strict=True):
+        ax.imshow(part, cmap="RdBu_r", vmin=-0.5, vmax=0.5)
+        for (row, column), value in np.ndenumerate(part):
+            colour = "white" if abs(value) > 0.3 else "black"
+            ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, size=9)
+        ax.set_title(title, fontsize="medium")
+        ax.set(xticks=range(4), xticklabels=_BASIS, yticks=range(4), yticklabels=_BASIS)
+    return label_simulated(figure, result.simulated)
+
+
+def _points(ax: Axes, x: Any, estimates: Sequence[Estimate], measure: str, **style: Any) -> None:
+    values = [getattr(estimate, measure) for estimate in estimates]
+    errors = [getattr(estimate, f"{measure}_error") for estimate in estimates]
+    ax.errorbar(x, values, errors, **{"fmt": "o", "ms": 4, "capsize": 2, **style})
+
+
+def _time_panels(time: Any, fidelity: Any, concurrence: Any) -> tuple[Figure, Any]:
+    figure, axes = panels(2)
+    for ax, label, curve in zip(
+        axes, ("Fidelity", "Concurrence"), (fidelity, concurrence), strict=True
+    ):
+        ax.plot(np.multiply(time, MICRO), curve, color="C0", label="predicted, all shots")
+        ax.set(xlabel=TIME_LABEL, ylabel=label)
+    axes[0].axhline(0.5, color="0.6", ls=":", label="separable bound")
+    return figure, axes
+
+
+def plot_prediction(prediction: Prediction) -> Figure:
+    figure, axes = _time_panels(prediction.time, prediction.fidelity, prediction.concurrence)
+    axes[0].legend(fontsize="small")
+    return figure
+
+
+def plot_time(results: Sequence[Result]) -> Figure:
+    """Fidelity and concurrence of runs against their durations, beside the prediction."""
+    curves = [result.record.prediction for result in results]
+    whole = curves[-1]
+    if len(results) > 1 and results[0].table.protocol not in ("none", "continuous", "estimator"):
+        # These tables depend on the duration, so the longest one does not predict the others.
+        ends = [(curve.time[-1], curve.fidelity[-1], curve.concurrence[-1]) for curve in curves]
+        figure, axes = _time_panels(*zip(*ends, strict=True))
+    else:
+        figure, axes = _time_panels(whole.time, whole.fidelity, whole.concurrence)
+    times = [result.table.duration * MICRO for result in results]
+    for ax, measure in zip(axes, ("fidelity", "concurrence"), strict=True):
+        for number, name in enumerate(_estimates(results[0])):
+            estimates = [_estimates(result)[name] for result in results]
+            _points(ax, times, estimates, measure, color=f"C{number}", label=f"measured, {name}")
+    axes[0].legend(fontsize="small")
+    return label_simulated(figure, results[0].simulated)
+
+
+def _against_x(ax: Axes, points: list[Point], measure: str, **style: Any) -> None:
+    _points(
+        ax, [point.x for point in points], [point.estimate for point in points], measure, **style
+    )
+
+
+def plot_selection(result: Result) -> Figure:
+    """The fidelity against the kept fraction and, for the filter, against its own prediction."""
+    analysis = result.analysis
+    if not analysis.curve:
+        raise InputError(f"run {result.run_id} was not post-selected")
+    figure, axes = panels(2)
+    _against_x(axes[0], analysis.curve, "fidelity", fmt="o-")
+    axes[0].set(xlabel="Kept fraction", ylabel="Fidelity by tomography", xlim=(0, 1.03))
+    if analysis.filter_check:
+        _against_x(axes[1], analysis.filter_check, "fidelity", label="equal groups of shots")
+        axes[1].axline((0.5, 0.5), slope=1, color="0.6", ls=":", label="agreement")
+        axes[1].set(xlabel="Fidelity by the filter", ylabel="Fidelity by tomography")
+        axes[1].legend(fontsize="small")
+    else:
+        _against_x(axes[1], analysis.curve, "concurrence", fmt="o-")
+        axes[1].set(xlabel="Kept fraction", ylabel="Concurrence", xlim=(0, 1.03))
+    return label_simulated(figure, result.simulated)
+
+
+def plot_histograms(result: Result, delta_v: Floats, kept: Any, readout: Floats) -> Figure:
+    """ΔV with the cut, and the tomography readout with its bins."""
+    figure, axes = panels(2)
+    counts, bins = np.histogram(delta_v, 80)
+    axes[0].stairs(counts, bins, fill=True, color="0.75", label="all shots")
+    if result.postselected:
+        axes[0].stairs(
+            np.histogram(delta_v[kept], bins)[0], bins, fill=True, color="C1", label="kept"
+        )
+    cut = result.analysis.cut
+    if cut is not None and result.analysis.selection.method == "median":
+        axes[0].vlines([-cut, cut], 0, counts.max(), "k", "--", lw=1, label=f"cut at ±{cut:.3f}")
+    axes[0].set(xlabel="ΔV", ylabel="Shots")
+    axes[0].legend(fontsize="small")
+    axes[1].stairs(*np.histogram(readout * 1e3, 100), fill=True, color="0.75")
+    for edge in result.calibration.readout.edges:
+        axes[1].axvline(edge * 1e3, color="k", ls=":", lw=0.8)
+    axes[1].set(xlabel="Tomography readout I (mV), and its bins", ylabel="Shots")
+    return label_simulated(figure, result.simulated)
+
+
+def plot_scan(scan: xr.Dataset) -> Figure:
+    """Fidelity and concurrence against the first figure of a scan, a line for each other value."""
+    first, *others = map(str, scan["fidelity"].dims)
+    figure, axes = panels(2)
+    scale, label = scaled_axis(first, scan[first].attrs.get("units", ""))
+    for index in np.ndindex(*(scan.sizes[name] for name in others)):
+        line = scan.isel(dict(zip(others, index, strict=True))).sortby(first)
+        words = []
+        for name in others:
+            factor, unit = AXIS_UNITS[scan[name].attrs["units"]]
+            words.append(f"{name} = {float(line[name]) * factor:g} {unit}".strip())
+        for ax, measure in zip(axes, ("fidelity", "concurrence"), strict=True):
+            ax.plot(scale * line[first], line[measure], "o-", ms=4, label=", ".join(words))
+            ax.set(xlabel=label, ylabel=measure.capitalize())
+    if others:
+        axes[0].legend(fontsize="small")
+    return figure
