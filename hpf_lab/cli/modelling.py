@@ -32,6 +32,10 @@ _design = together(shared.protocol, shared.duration, shared.device, shared.const
 @together(shared.seed, shared.as_json)
 def predict(**options: Any) -> str:
     """Predict fidelity and concurrence against time."""
+    if options["plot"]:
+        from ..plots.canvas import check_drawable
+
+        check_drawable(options["plot"])
     device = chosen_device(options)
     prediction = hpf_lab.predict(
         device,
