@@ -125,6 +125,21 @@ def test_values_from_the_simulated_device_replay_without_a_difference(prepared, 
     assert station.link.shots_replayed == before + 36
 
 
+def test_a_time_of_flight_delays_the_windows_and_needs_as_much_more_latency(prepared, station):
+    with pytest.raises(LimitError, match="signal_delay at 150 ns is off the timing grid"):
+        station.digitizer.signal_delay(150e-9)
+    with station.digitizer.signal_delay.set_to(248e-9):
+        with pytest.raises(LimitError, match="latency to 908 ns or more"):
+            prepared(PROTOCOLS["discrete"])
+        with station.controller.latency.set_to(908e-9):
+            ready = prepared(PROTOCOLS["discrete"])
+        compiled = station.link.compiled(brief(ready.compiled), 2 * limits.MAX_BINS)
+    station.link.replay(compiled, edge_cases(compiled))
+    qrm = station.cluster.module6.sequencers[: len(compiled.integrators)]
+    opened = {time for sequencer in qrm for time, _ in sequencer.rt_renderer.acq_times[0]}
+    assert {HEAD_START + 248 + ns(20e-9 + x.start) for x in ready.table.windows} <= opened
+
+
 def test_a_reset_time_beyond_one_wait_instruction(prepared, station):
     compiled = compile_cluster(brief(prepared(PROTOCOLS["threshold"]).compiled, 2, 150e-6))
     assert len(station.link.replay(compiled, edge_cases(compiled))["q1_y"]) == HEAD_START + 2 * ns(

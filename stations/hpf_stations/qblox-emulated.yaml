@@ -48,10 +48,15 @@ instruments:
   controller:
     type: hpf_drivers.qblox.QbloxController
     init: {link: link}
+    parameters:
+      # At least 660 ns, plus the digitizer's signal_delay.
+      latency: {initial_value: 660 ns}
 
   digitizer:
     type: hpf_drivers.qblox.QbloxDigitizer
     init: {link: link}
+    parameters:
+      signal_delay: {initial_value: 0 ns}
 
   # What the lab knows beforehand. Calibration starts from the first group; the rest
   # serves `hpf-lab check` until there is a calibration.

@@ -57,12 +57,14 @@ class CompiledCluster:
 
     Attributes:
         played: The sequence as the programs play it, with its volts and bin edges quantised.
+        signal_delay: By how many ns the integrators run behind the outputs.
     """
 
     outputs: dict[str, Program]
     integrators: tuple[Integrator, ...]
     played: Sequence
     rounds: int
+    signal_delay: int
 
     @property
     def bins_a_shot(self) -> int:
@@ -108,28 +110,41 @@ def _edge_codes(lookup: Lookup) -> Codes:
     return np.asarray(np.clip(codes, 1 - 2**31, 2**31 - 1), np.int64)
 
 
-def compile_cluster(sequence: Sequence, rounds: int = 1) -> CompiledCluster:
-    """Compile a sequence that a controller has compiled. Raises `LimitError` on bad timing."""
+def compile_cluster(
+    sequence: Sequence, rounds: int = 1, signal_delay: float = 0.0
+) -> CompiledCluster:
+    """Compile a sequence that a controller has compiled. Raises `LimitError` on bad timing.
+
+    The windows open ``signal_delay`` later, which is the tone's time of flight.
+    """
     if not math.isclose(sequence.sample_rate * GRID, 1e9):
         raise LimitError(f"the Cluster takes sequences on a grid of {GRID} ns")
     if ns(sequence.reset_time) < limits.ACQUISITION_SPACING:
         raise LimitError(
             f"the Cluster needs a reset time of {limits.ACQUISITION_SPACING} ns or more"
         )
+    delay = ns(signal_delay)
     for lookup in sequence.segments[0].lookups:
-        _check_lookup(lookup)
+        _check_lookup(lookup, delay)
     played = replace(sequence, segments=tuple(map(_quantised, sequence.segments)))
     return CompiledCluster(
         outputs={name: _output_program(played, name, rounds) for name in OUTPUTS},
-        integrators=_integrators(played, rounds),
+        integrators=_integrators(played, rounds, delay),
         played=played,
         rounds=rounds,
+        signal_delay=delay,
     )
 
 
-def _check_lookup(lookup: Lookup) -> None:
+def _check_lookup(lookup: Lookup, delay: int) -> None:
+    latency = ns(lookup.pulse_start) - ns(lookup.stop)
+    if latency < limits.LATENCY + delay:
+        raise LimitError(
+            f"the table allows a latency of {latency} ns, but the Cluster needs {limits.LATENCY} "
+            f"ns after a signal_delay of {delay} ns. Set the controller's latency to "
+            f"{limits.LATENCY + delay} ns or more"
+        )
     for what, needed, limit in (
-        ("the latency", limits.LATENCY, ns(lookup.pulse_start) - ns(lookup.stop)),
         ("the number of bins", len(lookup.amplitudes), limits.MAX_BINS),
         ("a window's length", ns(lookup.stop) - ns(lookup.start), limits.LONGEST_FEEDBACK_WINDOW),
     ):
@@ -195,7 +210,7 @@ def _feed_back(program: Program, table: int, pulse_length: int) -> None:
     program.timed("upd_param", lasting=pulse_length)
 
 
-def _integrators(sequence: Sequence, rounds: int) -> tuple[Integrator, ...]:
+def _integrators(sequence: Sequence, rounds: int, delay: int) -> tuple[Integrator, ...]:
     first = sequence.segments[0]
     fed = {(ns(x.start - first.trigger), ns(x.stop - first.trigger)) for x in first.lookups}
     if fed and any(segment.trigger != first.trigger for segment in sequence.segments):
@@ -204,16 +219,18 @@ def _integrators(sequence: Sequence, rounds: int) -> tuple[Integrator, ...]:
     for span in sorted(fed | {(ns(start), ns(stop)) for start, stop in sequence.windows}):
         groups[span[1] - span[0], span in fed].append(span)
     return tuple(
-        Integrator(_acquiring_program(sequence, spans, feeds, rounds), tuple(spans))
+        Integrator(_acquiring_program(sequence, spans, feeds, rounds, delay), tuple(spans))
         for (_, feeds), spans in groups.items()
     )
 
 
-def _acquiring_program(sequence: Sequence, spans: list[Span], feeds: bool, rounds: int) -> Program:
+def _acquiring_program(
+    sequence: Sequence, spans: list[Span], feeds: bool, rounds: int, delay: int
+) -> Program:
     program = Program(bins=rounds * len(sequence.segments) * len(spans))
     program.emit("fb_acq_iq_id", FEEDBACK_ID if feeds else 0, GRID)
     # The shift stays at its default of 0. Setting it makes q1simulator fail on negative values.
-    program.begin(rounds)
+    program.begin(rounds, delay)
     for segment in sequence.segments:
         starts = [ns(segment.trigger) + start for start, _ in spans]
         program.wait(starts[0])

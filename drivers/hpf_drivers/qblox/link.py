@@ -26,10 +26,8 @@ _LOWEST_INPUT_GAIN = -6
 _CLIPPED = "ACQ_INTEGRATOR_OUT_OF_RANGE"
 
 
-@lru_cache(maxsize=4)
-def compiled_for(sequence: Sequence, rounds: int = 1) -> CompiledCluster:
-    """The three roles ask for the same programs."""
-    return compile_cluster(sequence, rounds)
+# The three roles ask for the same programs.
+_compile_once = lru_cache(maxsize=4)(compile_cluster)
 
 
 class ClusterLink(Instrument):
@@ -75,6 +73,10 @@ class ClusterLink(Instrument):
         self._armed: CompiledCluster | None = None
         self._uploaded: CompiledCluster | None = None
         self._running = False
+        self.signal_delay = 0.0
+
+    def compiled(self, sequence: Sequence, rounds: int = 1) -> CompiledCluster:
+        return _compile_once(sequence, rounds, self.signal_delay)
 
     @property
     def running(self) -> bool:

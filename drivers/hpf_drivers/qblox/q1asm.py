@@ -55,13 +55,13 @@ class Program:
         for left in range(duration, 0, -LONGEST_WAIT):
             self.emit("wait", min(left, LONGEST_WAIT))
 
-    def begin(self, rounds: int) -> None:
-        """Start the loop over rounds, in step with the other sequencers."""
+    def begin(self, rounds: int, delay: int = 0) -> None:
+        """Start the loop over rounds, ``delay`` behind the other sequencers."""
         self.emit("move", rounds, ROUNDS)
         self.emit("move", 0, BIN)
         self.emit("wait_sync", GRID)
         # Lets the core fill the real-time queue before the first shot.
-        self.emit("wait", HEAD_START)
+        self.wait(HEAD_START + delay)
         self.place("round")
 
     def end(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from qcodes.instrument import InstrumentBaseKWArgs
+from qcodes.parameters import Parameter
 
 from ..awg import AWG, AwgLimits
 from ..controller import ControllerLimits, FeedbackController
@@ -12,8 +13,9 @@ from ..digitizer import Acquisition, Digitizer, DigitizerLimits
 from ..errors import LimitError
 from ..role import Usage, connected
 from ..sequence import Sequence
+from ..validators import Finite
 from . import limits
-from .link import ClusterLink, compiled_for
+from .link import ClusterLink
 
 _SAMPLE_RATE = 1e9 / limits.GRID
 # One of the QRM's sequencers reads out, and two store the slices before the first window.
@@ -42,7 +44,7 @@ class QbloxAWG(AWG):
 
     def usage(self, sequence: Sequence) -> list[Usage]:
         try:
-            return [*super().usage(sequence), *compiled_for(sequence).usage()]
+            return [*super().usage(sequence), *self._link.compiled(sequence).usage()]
         except LimitError as error:
             raise LimitError(f"{self.name}: {error}") from None
 
@@ -74,13 +76,26 @@ class QbloxDigitizer(Digitizer):
             has_records=False,
         )
         super().__init__(name, declared, **kwargs)
+        self.signal_delay: Parameter = self.add_parameter(
+            "signal_delay",
+            unit="s",
+            get_cmd=lambda: self._link.signal_delay,
+            set_cmd=self._set_signal_delay,
+            vals=Finite(0, 1e-5),
+            docstring="The tone's time of flight. The controller's latency must include it.",
+        )
+        self.signal_delay.get()
+
+    def _set_signal_delay(self, delay: float) -> None:
+        self._require_on_grid("signal_delay", delay, 1 / _SAMPLE_RATE)
+        self._link.signal_delay = delay
 
     def get_idn(self) -> dict[str, str | None]:
         return self._link.get_idn()
 
     def max_shots(self, sequence: Sequence, records: bool = False) -> int:
         segments = len(sequence.segments)
-        return limits.BINS // (compiled_for(sequence).bins_a_shot * segments) * segments
+        return limits.BINS // (self._link.compiled(sequence).bins_a_shot * segments) * segments
 
     def _load(self, sequence: Sequence) -> None:
         """See `QbloxAWG`."""
@@ -88,7 +103,7 @@ class QbloxDigitizer(Digitizer):
     def _acquire(
         self, sequence: Sequence, shots: int, records: bool, start: Callable[[], None]
     ) -> Acquisition:
-        self._link.arm(compiled_for(sequence, -(-shots // len(sequence.segments))))
+        self._link.arm(self._link.compiled(sequence, -(-shots // len(sequence.segments))))
         start()
         acquisition = self._link.collect()
         return replace(acquisition, means=acquisition.means[:shots])

@@ -16,7 +16,7 @@ from q1simulator import Cluster
 from qcodes.instrument import InstrumentBaseKWArgs
 
 from hpf_drivers import Acquisition, InstrumentError, Sequence
-from hpf_drivers.qblox import ClusterLink, CompiledCluster, compile_cluster, limits
+from hpf_drivers.qblox import ClusterLink, CompiledCluster, limits
 from hpf_drivers.qblox.compiler import OUTPUTS, Span, codes_of, ns
 from hpf_drivers.qblox.q1asm import HEAD_START
 from hpf_drivers.role import connected
@@ -59,7 +59,8 @@ class EmulatedLink(ClusterLink):
     """Plays the compiled, quantised sequence on the simulated device.
 
     The first round of each loaded sequence is then replayed through q1simulator by the real
-    transport, with the device's values as its input. Any difference fails the run.
+    transport, with the device's values as its input. Any difference fails the run. The tone is
+    taken to arrive exactly when the digitizer's ``signal_delay`` says.
     """
 
     simulated = True
@@ -115,7 +116,7 @@ class EmulatedLink(ClusterLink):
         if self._replayed is not sequence:
             first_round = {span: values[: len(sequence.segments)] for span, values in means.items()}
             brief = replace(sequence, reset_time=min(sequence.reset_time, _REPLAYED_RESET))
-            self.replay(compile_cluster(brief), first_round)
+            self.replay(self.compiled(brief), first_round)
             self._replayed = sequence
         wanted = [means[ns(start), ns(stop)] for start, stop in sequence.windows]
         return Acquisition(np.column_stack(wanted), clipped=float(rows["clipped"].mean()))
@@ -149,7 +150,7 @@ class EmulatedLink(ClusterLink):
         planned, triggers = _planned(compiled, means)
         for (_, integrator), times in zip(integrators, starts, strict=True):
             if [t for t, _ in times] != [
-                t + start for t in triggers for start, _ in integrator.spans
+                t + start + compiled.signal_delay for t in triggers for start, _ in integrator.spans
             ]:
                 self._differs(f"the windows of {integrator.length} ns do not start on time")
         for channel, codes in planned.items():
