@@ -15,6 +15,8 @@ from .units import with_error
 
 VERSION = 1
 QUBITS = ("q1", "q2")
+_LIFETIMES_TO_RESET = 4
+_TOLERATED_POPULATION = 0.005
 
 
 class Figure(Stored):
@@ -126,6 +128,32 @@ class Calibration(Stored):
     @property
     def has_loop(self) -> bool:
         return "loop_delay" in self.figures
+
+    @property
+    def excited_population(self) -> float:
+        """Of each qubit before a shot: the upper end of what was measured, or 0 if none shows."""
+        found = self.figures.get("thermal_population", Figure(value=0))
+        shows = found.value > max(_TOLERATED_POPULATION, 4 * found.error)
+        return min(found.value + 2 * found.error, 0.5) if shows else 0.0
+
+    @property
+    def caveats(self) -> list[str]:
+        """What biases a result that is taken with this calibration, beyond its error bars."""
+        caveats = []
+        if self.excited_population:
+            caveats.append(
+                "the qubits start with an excited population of about "
+                f"{self['thermal_population'].value:.1%} each, which makes tomography overstate "
+                "the fidelity and the concurrence; only the verdict and its bound allow for that. "
+                "Herald or cool them. An amplifier with a bandwidth of a few MHz reads the same"
+            )
+        reset = self.settings.reset_time
+        if reset < _LIFETIMES_TO_RESET * max(self.device().t1):
+            caveats.append(
+                f"the reset time of {reset * 1e6:.3g} us is under {_LIFETIMES_TO_RESET} T1, so "
+                "real qubits would not start in the ground state. Raise setup.reset_time"
+            )
+        return caveats
 
     def device(self) -> Device:
         """The model with these figures. A rate within two errors of zero counts as absent."""

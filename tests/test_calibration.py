@@ -73,11 +73,18 @@ def test_it_finds_the_truth_and_runs_as_well_as_the_truth_would(name):
     assert within_errors(result.fidelity, reached, result.fidelity_error)
 
 
-def test_thermal_population_is_measured_and_warned_of_and_spares_the_noise_figure():
+def test_thermal_population_is_measured_and_warned_of_and_the_bound_stays_below_the_truth():
     warm = {f"device.{qubit}.thermal_population": 0.03 for qubit in ("q1", "q2")}
     with hpf_lab.load_station(settings=warm | {"setup.calibration_effort": 0.3}) as station:
         with pytest.warns(hpf_lab.HpfWarning, match="overstate the fidelity"):
-            calibration = hpf_lab.calibrate(station, seed=1)
+            result = hpf_lab.run(station, seed=1, postselect="none")
+        truth = fidelity(station.device.true_state(shots=200_000))
+    assert result.fidelity > truth + 4 * result.fidelity_error
+    assert 0.5 < result.analysis.all_shots.fidelity_bound < truth
+    stored, calibration = hpf_lab.load_result(result.run_id), result.calibration
+    (caveat,) = stored.to_dict()["caveats"]
+    assert "excited population" in caveat
+    assert caveat in str(stored) and caveat in stored._repr_html_()
     # The reference states have the contrast 1 − 2p, and ηk goes as the square of the gain.
     contrast, thermal, rate = 0.94, calibration["thermal_population"], calibration["eta_k"]
     assert within_errors(thermal.value, 0.03 * 0.97 / contrast**2, thermal.error, 0.002)

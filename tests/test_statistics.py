@@ -89,6 +89,16 @@ def test_a_separable_state_is_called_entangled_no_more_often_than_stated(state, 
     assert false <= stats.binom.ppf(0.999, seeds, 0.01)
 
 
+def test_the_bound_allows_for_reference_states_that_are_warm():
+    flips = np.array([[0.95, 0.05], [0.05, 0.95]])
+    references = np.round(1e9 * np.kron(flips, flips) @ RESPONSE)
+    for rho in (*SEPARABLE_AT_THE_BOUND.values(), MIXED_TRIPLET):
+        counts = np.round(1e8 * chances(rho))
+        assert reconstruct(counts, references, resamples=1).fidelity_bound > fidelity(rho) + 0.05
+        allowing = reconstruct(counts, references, resamples=1, excited_population=0.05)
+        assert fidelity(rho) - 1e-3 < allowing.fidelity_bound < fidelity(rho)
+
+
 def test_an_entangled_state_is_called_so():
     assert all(experiment(MIXED_TRIPLET, 7200, seed, resamples=1).entangled for seed in range(5))
 

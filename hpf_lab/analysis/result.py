@@ -122,6 +122,7 @@ class Result:
             "predicted_fidelity": self.predicted_fidelity,
             "predicted_fidelity_error": self.predicted_fidelity_error,
             "coarsening_loss": self.record.coarsening_loss,
+            "caveats": self.calibration.caveats,
             "seed": self.seed,
             "sample": self.sample,
             "simulated": self.simulated,
@@ -152,7 +153,8 @@ class Result:
             lines.append(
                 f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F"
             )
-        return "\n".join([*lines, f"{self.verdict}."])
+        caveats = (f"Caveat: {caveat}." for caveat in self.calibration.caveats)
+        return "\n".join([*lines, f"{self.verdict}.", *caveats])
 
     __repr__ = __str__
 

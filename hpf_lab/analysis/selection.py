@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hpf_drivers import InputError
 
-from ..calibration import Readout
+from ..calibration import Calibration
 from ..errors import suggestion
 from ..files.versioned import Stored
 from ..units import Quantity, optional, quantity
@@ -84,15 +84,16 @@ def analyse_shots(
     settings: NDArray[Any],
     readouts: NDArray[Any],
     scores: NDArray[Any],
-    readout: Readout,
+    calibration: Calibration,
     selection: Selection,
     seed: int,
 ) -> tuple[Analysis, NDArray[np.bool_]]:
     """Returns the analysis and the mask. ``scores`` is ΔV, or the filter's fidelity."""
+    readout, excited = calibration.readout, calibration.excited_population
 
     def tomography(chosen: NDArray[np.bool_], resamples: int = _QUICK_RESAMPLES) -> Estimate:
         counts = count_outcomes(settings[chosen], readouts[chosen], readout.edges)
-        return reconstruct(counts, readout.counts, seed, resamples)
+        return reconstruct(counts, readout.counts, seed, resamples, excited)
 
     everything = np.ones(len(settings), bool)
     all_shots = tomography(everything, RESAMPLES)

@@ -86,7 +86,7 @@ def _analyse(run: ShotsRun, selection: Selection) -> tuple[Analysis, NDArray[np.
         raise InputError(f"run {stored.run_id} stopped before its first block, so it has no shots")
     scores, selection = scores_of(run, selection, len(settings))
     readouts, seed = stored.values("readout_i"), stored.metadata["seed"]
-    return analyse_shots(settings, readouts, scores, run.calibration.readout, selection, seed)
+    return analyse_shots(settings, readouts, scores, run.calibration, selection, seed)
 
 
 def _result(run: ShotsRun, analysis: Analysis) -> Result:

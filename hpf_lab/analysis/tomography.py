@@ -152,7 +152,9 @@ def _variance(weights: Floats, chances: Floats, shots: Floats) -> float:
     return float(np.sum(per_shot / np.maximum(shots, 1)))
 
 
-def fidelity_bound(counts: ArrayLike, calibration_counts: ArrayLike, vector: Floats) -> float:
+def fidelity_bound(
+    counts: ArrayLike, calibration_counts: ArrayLike, vector: Floats, excited_population: float
+) -> float:
     """The one-sided bound of `Estimate`. ``vector`` is a state to take the noise from."""
     observed, response = np.asarray(counts, float), _response(calibration_counts)
     shots = observed.sum(axis=1)
@@ -165,16 +167,25 @@ def fidelity_bound(counts: ArrayLike, calibration_counts: ArrayLike, vector: Flo
     noise = max(_variance(weights, _chances(x, response), shots) for x in (vector, 0 * vector))
     by_response = (0.25 + _POPULATIONS @ vector).T @ weights
     noise += _variance(by_response, response, np.sum(calibration_counts, axis=1))
-    return float(np.clip(linear - ndtri(CONFIDENCE) * math.sqrt(noise), 0.0, 1.0))
+    bound = linear - ndtri(CONFIDENCE) * math.sqrt(noise)
+    # Mixed reference states inflate each qubit's Pauli operators by 1/(1 − 2p), and F − 1/4 is a
+    # sum of products of two.
+    bound = min(bound, 0.25 + (bound - 0.25) * (1 - 2 * excited_population) ** 2)
+    return float(np.clip(bound, 0.0, 1.0))
 
 
 def reconstruct(
-    counts: ArrayLike, calibration_counts: ArrayLike, seed: int = 0, resamples: int = RESAMPLES
+    counts: ArrayLike,
+    calibration_counts: ArrayLike,
+    seed: int = 0,
+    resamples: int = RESAMPLES,
+    excited_population: float = 0.0,
 ) -> Estimate:
     """The state behind ``counts`` (settings, bins), given the readout's counts (4, bins).
 
     Errors are the root-mean-square deviation of a parametric bootstrap, which draws the readout
-    calibration again as well as the shots, and so includes the estimator's bias.
+    calibration again as well as the shots, and so includes the estimator's bias. Only the bound
+    allows for ``excited_population``, which each qubit had in the readout's calibration.
     """
     observed, response = np.asarray(counts, float), _response(calibration_counts)
     vector = _most_likely(observed[None], response[None])[0]
@@ -195,7 +206,7 @@ def reconstruct(
         fidelity_error=fidelity_error,
         concurrence=float(concurrence(state)),
         concurrence_error=concurrence_error,
-        fidelity_bound=fidelity_bound(observed, calibration_counts, vector),
+        fidelity_bound=fidelity_bound(observed, calibration_counts, vector, excited_population),
         shots=int(shots.sum()),
         state_real=state.real.tolist(),
         state_imag=state.imag.tolist(),

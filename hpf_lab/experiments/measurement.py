@@ -188,7 +188,7 @@ def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
                     blocks.append(columns[column])
         settings, readouts, scores = (np.concatenate(kept.pop(column)) for column in list(kept))
         analysis, mask = analyse_shots(
-            settings, readouts, scores, calibration.readout, record.selection, database.seed
+            settings, readouts, scores, calibration, record.selection, database.seed
         )
         if analysis.postselected:
             write_mask(writer, mask, record.block)

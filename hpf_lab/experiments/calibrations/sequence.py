@@ -20,9 +20,6 @@ from .rabi import Rabi
 from .readout import ReadoutPhase, ReadoutResponse
 from .scale import Scale
 
-_LIFETIMES_TO_RESET = 4
-_TOLERATED_POPULATION = 0.005
-
 
 def steps(settings: Settings, known: Figures, loop: bool) -> Iterator[Experiment]:
     """``known`` is read afresh for each step, so the caller may add to it as results come."""
@@ -91,34 +88,18 @@ def calibrate_bench(bench: Bench, database: Database, loop: bool = True) -> Cali
     snapshot = bench.snapshot()
     with database.run("calibration", "calibration", variables, metadata, snapshot, parents) as run:
         run.add({"fit": np.arange(1, len(misfits) + 1), "reduced_chi_square": misfits})
-    warn_of_poor_preparation(calibration)
+    _warn_of_caveats(calibration)
     return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})
 
 
-def warn_of_poor_preparation(calibration: Calibration) -> None:
-    """Tomography takes its reference states to be pure, and overstates F if they are not."""
-    thermal = calibration.figures.get("thermal_population")
-    if thermal and thermal.value > max(_TOLERATED_POPULATION, 4 * thermal.error):
-        warnings.warn(
-            f"the qubits start with an excited population of about {thermal.value:.1%} each, which "
-            "makes tomography overstate the fidelity by about as much or more. Herald or cool "
-            "them. An amplifier with a bandwidth of a few MHz gives the same reading",
-            HpfWarning,
-            stacklevel=2,
-        )
-    reset, t1 = calibration.settings.reset_time, max(calibration.device().t1)
-    if reset < _LIFETIMES_TO_RESET * t1:
-        warnings.warn(
-            f"the reset time of {reset * 1e6:.3g} us is under {_LIFETIMES_TO_RESET} T1, so real "
-            "qubits would not start in the ground state. Raise setup.reset_time",
-            HpfWarning,
-            stacklevel=2,
-        )
+def _warn_of_caveats(calibration: Calibration) -> None:
+    for caveat in calibration.caveats:
+        warnings.warn(caveat, HpfWarning, stacklevel=3)
 
 
 def warn_if_stale(calibration: Calibration, bench: Bench) -> None:
     """Warn of a stored calibration that is old, or was taken with other settings."""
-    warn_of_poor_preparation(calibration)
+    _warn_of_caveats(calibration)
     age, problems = time.time() - calibration.timestamp, []
     if age > bench.setup.calibration_lifetime():
         problems.append(f"is {age / 3600:.1f} hours old")
