@@ -105,11 +105,16 @@ def test_the_wrong_sign_destroys_the_entanglement(quick_run):
     assert result.fidelity < 0.5 - 4 * result.fidelity_error
     assert result.concurrence == 0
     assert not result.entangled
+    assert not result.caveats
+    assert "continuous x -1" in str(hpf_lab.load_result(result.run_id))
+    assert "continuous x -1" in hpf_lab.list_runs()[0].name
 
 
 def test_a_stale_calibration_costs_what_it_would_in_a_lab(station, quick_run):
     station.device.signal_gain(-station.device.signal_gain())
-    assert not quick_run(shots=18_000).entangled
+    result = quick_run(shots=18_000)
+    assert not result.entangled
+    assert "misses the prediction" in result.caveats[-1]
 
 
 def test_the_filter_beats_the_median_and_predicts_its_own_groups(quick_run):
@@ -195,22 +200,32 @@ def test_an_old_or_foreign_calibration_is_used_with_a_warning(station, calibrati
 
 def test_later_changes_and_another_sample_are_warned_of(station, calibration, quick_run):
     with pytest.warns(HpfWarning, match="of the sample 'A'"):
-        quick_run(calibration=calibration.model_copy(update={"sample": "A"}), sample="B", shots=72)
+        foreign = calibration.model_copy(update={"sample": "A"})
+        run_id = quick_run(calibration=foreign, sample="B", shots=72).run_id
+    assert "of the sample 'A'" in hpf_lab.analyze(run_id).to_dict()["caveats"][0]
     station.set("device.signal_gain", "-4.3mV")
     with pytest.warns(HpfWarning, match="other settings of device"):
         quick_run(shots=72)
 
 
-def test_feedback_never_uses_a_calibration_without_the_loop(station):
+def test_feedback_never_uses_a_calibration_without_the_loop_and_latest_prefers_the_sample(station):
     station.setup.calibration_effort(0.1)
     bare = hpf_lab.run(station, "none", shots=72, seed=1).calibration
     with pytest.raises(InputError, match="left out the loop"):
         hpf_lab.run(station, "threshold", calibration="latest")
     with pytest.warns(HpfWarning, match="left out the loop"):
         hpf_lab.predict(bare, shots=64)
-    full = hpf_lab.calibrate(station, seed=1)
-    hpf_lab.run(station, "none", shots=72, seed=1)
+    full = hpf_lab.calibrate(station, seed=1, sample="A")
+    newest = hpf_lab.run(station, "none", shots=72, seed=1).calibration
     assert hpf_lab.run(station, shots=72, calibration="latest").calibration.guid == full.guid
+    for sample, expected in (("A", full), ("unnamed", newest), ("B", newest)):
+        result = hpf_lab.run(station, "none", shots=72, calibration="latest", sample=sample)
+        assert result.calibration.guid == expected.guid
+
+
+def test_a_window_is_refused_with_the_latency_of_the_calibration_at_hand(quick_run):
+    with pytest.raises(InputError, match=r"latency of 1\d\d ns"):
+        quick_run("discrete", duration="200ns", steps=3)
 
 
 def test_a_mixed_start_is_taken_in_whole_rounds(quick_run):

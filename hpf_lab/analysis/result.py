@@ -1,5 +1,6 @@
 """The result of an entanglement run."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from .selection import Analysis
 from .shots import RunRecord
 from .tomography import CONFIDENCE, Estimate
 
+_NOTABLE_MISS = 0.02
 _FIGURES = (
     *("fidelity", "fidelity_error", "concurrence", "concurrence_error"),
     *("fidelity_bound", "entangled", "shots"),
@@ -88,6 +90,19 @@ class Result:
         return self.record.prediction.final_error
 
     @property
+    def caveats(self) -> list[str]:
+        """Reasons to doubt the figures, which their errors do not cover."""
+        caveats = [*self.calibration.caveats, *self.record.caveats]
+        miss = abs(self.fidelity - self.predicted_fidelity)
+        error = math.hypot(self.fidelity_error, self.predicted_fidelity_error)
+        if miss > max(_NOTABLE_MISS, 5 * error):
+            caveats.append(
+                f"F misses the prediction by {miss:.2f}, or {miss / error:.0f} errors, so the "
+                "calibration or the model does not describe this run"
+            )
+        return caveats
+
+    @property
     def verdict(self) -> str:
         confidence = f"with {CONFIDENCE:.0%} confidence"
         if self.entangled:
@@ -117,12 +132,13 @@ class Result:
             **figures(analysis.all_shots),
             "postselected": postselected,
             "protocol": self.table.protocol,
+            "gain_scale": self.record.gain_scale,
             "duration": self.table.duration,
             "latency": self.table.latency,
             "predicted_fidelity": self.predicted_fidelity,
             "predicted_fidelity_error": self.predicted_fidelity_error,
             "coarsening_loss": self.record.coarsening_loss,
-            "caveats": self.calibration.caveats,
+            "caveats": self.caveats,
             "seed": self.seed,
             "sample": self.sample,
             "simulated": self.simulated,
@@ -139,7 +155,7 @@ class Result:
         )
         selection = self.analysis.selection
         lines = [
-            f"Run {self.run_id}{flags}: {self.table.protocol} for "
+            f"Run {self.run_id}{flags}: {self.record.label(self.table)} for "
             f"{self.table.duration * 1e6:.4g} us, {self.shots} shots, seed {self.seed}",
             f"  all shots          {self.analysis.all_shots}"
             f"   (predicted {with_error(self.predicted_fidelity, self.predicted_fidelity_error)})",
@@ -153,7 +169,7 @@ class Result:
             lines.append(
                 f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F"
             )
-        caveats = (f"Caveat: {caveat}." for caveat in self.calibration.caveats)
+        caveats = (f"Caveat: {caveat}." for caveat in self.caveats)
         return "\n".join([*lines, f"{self.verdict}.", *caveats])
 
     __repr__ = __str__

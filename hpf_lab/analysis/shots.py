@@ -50,6 +50,8 @@ class RunRecord(Stored):
     Attributes:
         slices: The spans, from the start of the table, whose ΔV is stored for each shot.
         coarsening_loss: The fidelity that fitting the table to the controller is predicted to cost.
+        gain_scale: What the stored table's gains and angles have been multiplied by.
+        caveats: How the calibration differed from the station at the time of the run.
     """
 
     version: int = VERSION
@@ -60,6 +62,12 @@ class RunRecord(Stored):
     coarsening_loss: float
     prediction: PredictedCurve
     timing: Timing
+    gain_scale: float = 1.0
+    caveats: list[str] = []
+
+    def label(self, table: FeedbackTable) -> str:
+        """The protocol's name, which tells a control from the real run."""
+        return table.protocol + (f" x {self.gain_scale:g}" if self.gain_scale != 1 else "")
 
     def variables(self, filtered: bool) -> list[Variable]:
         labels = {

@@ -31,9 +31,9 @@ class Sweep:
             + (f"   post-selected: {result.postselected}" if result.postselected else "")
             for result in self.results
         )
-        return "\n".join(
-            [f"Sweep, run {self.run_id}{label}: {self.results[0].table.protocol}", *rows]
-        )
+        caveats = dict.fromkeys(f"Caveat: {x}." for result in self.results for x in result.caveats)
+        heading = f"Sweep, run {self.run_id}{label}: {self.results[0].table.protocol}"
+        return "\n".join([heading, *rows, *caveats])
 
     __repr__ = __str__
 

@@ -22,7 +22,7 @@ from .bench import Bench
 from .calibrations.sequence import steps as calibration_steps
 from .job import DEFAULT_SHOTS, Job, checked_shots
 from .measurement import prepare
-from .scripts import DEFAULT_SAMPLE, reused_calibration
+from .reuse import DEFAULT_SAMPLE, reused_calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,8 +125,8 @@ def check(
     job = Job(
         as_protocol(protocol, duration, steps), checked_shots(shots), checked_selection("none", 1)
     )
-    job.precheck(bench)
     reused = reused_calibration(bench, job, calibration, db, DEFAULT_SAMPLE)
+    job.precheck(bench, reused)
     figures = reused or nominal_calibration(bench)
     bench.update_controller(figures.figures)
     calibration_time = 0.0

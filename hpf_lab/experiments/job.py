@@ -31,8 +31,8 @@ class Job:
     raw: bool = False
     gain_scale: float = 1.0
 
-    def precheck(self, bench: Bench) -> None:
-        """Refuse now what no calibration could make playable."""
+    def precheck(self, bench: Bench, calibration: Calibration | None) -> None:
+        """Refuse now what cannot be played with this calibration or, given none, with any."""
         protocol, digitizer = self.protocol, bench.rig.digitizer
         kinds = protocol.kinds
         bench.rig.controller.require(kinds)
@@ -47,7 +47,7 @@ class Job:
                 f"{digitizer.name}: a duration of {protocol.duration:g} s is beyond the limit of "
                 f"{longest:.3g} s that its record length leaves"
             )
-        constraints = bench.constraints()
+        constraints = bench.constraints(calibration)
         if isinstance(protocol, FeedbackTable):
             retime(protocol, constraints)
             steps = len(protocol.windows)

@@ -1,7 +1,7 @@
 """Taking and storing the shots of one entanglement run."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -83,7 +83,9 @@ def _model_error(table: FeedbackTable, calibration: Calibration) -> float:
     )
 
 
-def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prepared:
+def prepare(
+    bench: Bench, job: Job, calibration: Calibration, seed: int, caveats: Iterable[str] = ()
+) -> Prepared:
     """Design, compile and check against every limit. Nothing is uploaded."""
     rig, device = bench.rig, calibration.device()
     table, loss = job.table(bench, calibration)
@@ -111,6 +113,8 @@ def prepare(bench: Bench, job: Job, calibration: Calibration, seed: int) -> Prep
             final_error=math.hypot(prediction.fidelity_error[-1], _model_error(table, calibration)),
         ),
         timing=timing_of(compiled),
+        gain_scale=job.gain_scale,
+        caveats=list(caveats),
     )
     return Prepared(job, calibration, table, sequence, compiled, record, records)
 
@@ -164,7 +168,7 @@ def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
         "calibration": calibration.model_dump_json(),
         "record": record.model_dump_json(),
     }
-    name = f"entangle ({prepared.table.protocol}, {prepared.table.duration * 1e6:.4g} us)"
+    name = f"entangle ({record.label(prepared.table)}, {prepared.table.duration * 1e6:.4g} us)"
     parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
     snapshot = bench.snapshot()
     kept: dict[str, list[NDArray[Any]]] = {

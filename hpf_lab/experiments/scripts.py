@@ -1,6 +1,5 @@
 """The scripts that users call: calibrate, run and sweep."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -13,8 +12,7 @@ from ..analysis.result import Result
 from ..analysis.selection import checked_selection
 from ..analysis.stored import SUMMARY_LABELS, summary_columns
 from ..analysis.sweep import Sweep
-from ..calibration import Calibration, load_calibration
-from ..errors import HpfWarning
+from ..calibration import Calibration
 from ..files.text import PathLike
 from ..progress import track
 from ..progress_bar import showing_progress
@@ -23,11 +21,11 @@ from ..protocols.design import as_protocol
 from ..storage import DEFAULT_DATABASE, Database, Variable
 from ..units import Quantity, checked_seed, quantities, quantity
 from .bench import Bench
-from .calibrations.sequence import calibrate_bench, warn_if_stale
+from .calibrations.sequence import calibrate_bench
 from .job import DEFAULT_SHOTS, Job, checked_shots
 from .measurement import measure, prepare
+from .reuse import DEFAULT_SAMPLE, mismatches, reused_calibration
 
-DEFAULT_SAMPLE = "unnamed"
 MAX_SWEEP_POINTS = 1000
 
 
@@ -52,26 +50,8 @@ def _calibrated(
 
 def _play(bench: Bench, database: Database, job: Job, used: Calibration, stage: int) -> Result:
     bench.reseed(database.seed, stage)
-    return measure(bench, database, prepare(bench, job, used, database.seed))
-
-
-def reused_calibration(
-    bench: Bench, job: Job, calibration: Calibration | int | str | None, db: PathLike, sample: str
-) -> Calibration | None:
-    if calibration is None:
-        return None
-    needs_loop = bool(job.protocol.kinds) and "continuous" in bench.rig.controller.limits.kinds
-    if not isinstance(calibration, Calibration):
-        calibration = load_calibration(calibration, db, with_loop=needs_loop)
-    name = f"the calibration of run {calibration.run_id}"
-    if calibration.simulated and not bench.simulated:
-        raise InputError(f"{name} is of a simulated device")
-    if needs_loop and not calibration.has_loop:
-        raise InputError(f"{name} left out the loop, which feedback needs. Calibrate again")
-    if len({sample, calibration.sample} - {DEFAULT_SAMPLE, None}) > 1:
-        warnings.warn(f"{name} is of the sample {calibration.sample!r}", HpfWarning, stacklevel=3)
-    warn_if_stale(calibration, bench)
-    return calibration
+    caveats = mismatches(used, bench, database.sample)
+    return measure(bench, database, prepare(bench, job, used, database.seed, caveats))
 
 
 def calibrate(
@@ -125,8 +105,8 @@ def run(
         raw,
         quantity(gain_scale, "", "gain_scale"),
     )
-    job.precheck(bench)
     reused = reused_calibration(bench, job, calibration, db, sample)
+    job.precheck(bench, reused)
     with _working(bench, db, sample, seed, progress) as database:
         return _play(bench, database, job, _calibrated(bench, database, job, reused), stage=1)
 
@@ -153,9 +133,9 @@ def sweep(
     if not 1 <= len(times) <= MAX_SWEEP_POINTS:
         raise InputError(f"a sweep takes 1 to {MAX_SWEEP_POINTS} durations, not {len(times)}")
     jobs = [Job(as_protocol(protocol, t, steps), checked_shots(shots), selection) for t in times]
-    for job in jobs:
-        job.precheck(bench)
     reused = reused_calibration(bench, jobs[0], calibration, db, sample)
+    for job in jobs:
+        job.precheck(bench, reused)
     prefixes = ("", "postselected_") if postselect != "none" else ("",)
     variables = [Variable("duration", "Duration", "s")] + [
         Variable(

@@ -88,33 +88,6 @@ def calibrate_bench(bench: Bench, database: Database, loop: bool = True) -> Cali
     snapshot = bench.snapshot()
     with database.run("calibration", "calibration", variables, metadata, snapshot, parents) as run:
         run.add({"fit": np.arange(1, len(misfits) + 1), "reduced_chi_square": misfits})
-    _warn_of_caveats(calibration)
-    return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})
-
-
-def _warn_of_caveats(calibration: Calibration) -> None:
     for caveat in calibration.caveats:
-        warnings.warn(caveat, HpfWarning, stacklevel=3)
-
-
-def warn_if_stale(calibration: Calibration, bench: Bench) -> None:
-    """Warn of a stored calibration that is old, or was taken with other settings."""
-    _warn_of_caveats(calibration)
-    age, problems = time.time() - calibration.timestamp, []
-    if age > bench.setup.calibration_lifetime():
-        problems.append(f"is {age / 3600:.1f} hours old")
-    then, now = dict(calibration.settings), dict(bench.settings)
-    pulses = (
-        "sample_rate",
-        "pulse_length",
-        "measurement_amplitude",
-        "readout_amplitude",
-        "reset_time",
-    )
-    changed = [name for name in pulses if then[name] != now[name]]
-    changed += sorted({n for n, _ in calibration.fingerprint.items() ^ bench.fingerprint().items()})
-    if changed:
-        problems.append(f"was taken with other settings of {', '.join(changed)}")
-    if problems:
-        message = f"the calibration of run {calibration.run_id} {' and '.join(problems)}"
-        warnings.warn(message, HpfWarning, stacklevel=2)
+        warnings.warn(caveat, HpfWarning, stacklevel=2)
+    return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})
