@@ -4,11 +4,14 @@ import math
 import re
 import secrets
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 
 from hpf_drivers import InputError
+
+from .errors import HpfWarning
 
 Quantity = float | str
 """A number in SI units, or text with a unit."""
@@ -44,6 +47,14 @@ _UNITS: dict[str, dict[str, Decimal]] = {
 _UNITS["Sa/s"] = _UNITS["S/s"]
 _EXAMPLES = {"s": "1.1us or 100ns", "1/s": "1.3/us", "Hz": "50kHz", "V": "5mV", "rad": "40deg"}
 
+# Bare numbers in these ranges are far likelier to lack the last unit than to be SI.
+_SUSPECT = {
+    "s": (0.1, math.inf, "us or ns"),
+    "1/s": (0.0, 1e3, "/us"),
+    "rad/s": (0.0, 1e3, "rad/us"),
+    "rad": (math.tau, math.inf, "deg"),
+}
+
 
 def _plain(text: str) -> str:
     """Fold the micro sign, the Greek mu, superscripts and the minus sign into ASCII."""
@@ -60,11 +71,20 @@ def unit_factor(written: str, unit: str | None, name: str, number: float = 1.0) 
         if written in table:
             return table[written]
     if unit == "1/s" and written.casefold().endswith("hz"):
-        rate = number * {"hz": 1e-6, "khz": 1e-3, "ghz": 1e3}.get(written.casefold(), 1.0)
+        # CSV headings come folded to lower case.
+        written = {x.casefold(): x for x in ("Hz", "kHz", "MHz", "GHz")}.get(
+            written.casefold(), written
+        )
+        rate = number * {"Hz": 1e-6, "kHz": 1e-3, "GHz": 1e3}.get(written, 1.0)
         raise InputError(
             f"{name} is a rate, and {number:g} {written} is ambiguous by 2 pi: write "
             f"{rate:.6g}/us for the number as it stands, or {math.tau * rate:.6g}/us for 2 pi "
             "times it"
+        )
+    if unit == "" and written.casefold().endswith("v"):
+        raise InputError(
+            f"{name} is a plain number, not volts. Signals are in units of X: the volts less the "
+            "calibration's signal_offset, divided by its signal_gain"
         )
     example = f", as in {_EXAMPLES[unit]}" if unit in _EXAMPLES else ""
     wanted = f"is in {unit}{example}" if unit else "has no such unit"
@@ -94,10 +114,36 @@ def quantity(value: object, unit: str | None, name: str) -> float:
     return number
 
 
+def is_bare(text: str) -> bool:
+    """Whether ``text`` is a number with no unit."""
+    match = _NUMBER.fullmatch(_plain(text))
+    return bool(match and not match[2])
+
+
+def warn_of_missing_unit(number: float, unit: str, name: str) -> None:
+    """For a number that was written bare, and so is read in ``unit``."""
+    low, high, likely = _SUSPECT.get(unit, (0.0, 0.0, ""))
+    if low < abs(number) < high:
+        warnings.warn(
+            f"{name} has no unit, so {number:g} is read in {unit}. If you meant {likely}, write "
+            "the unit",
+            HpfWarning,
+            stacklevel=2,
+        )
+
+
+def qubit_scale_quantity(value: object, unit: str | None, name: str) -> float:
+    """`quantity` for a qubit's times and rates, which warns of text that seems to lack its unit."""
+    number = quantity(value, unit, name)
+    if unit and isinstance(value, str) and is_bare(value):
+        warn_of_missing_unit(number, unit, name)
+    return number
+
+
 def quantities(values: object, unit: str | None, name: str) -> list[float]:
-    """Each of a list. A single value is a list of one."""
+    """`qubit_scale_quantity` of each of a list. A single value is a list of one."""
     listed = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    return [quantity(value, unit, name) for value in listed]
+    return [qubit_scale_quantity(value, unit, name) for value in listed]
 
 
 def optional(value: Quantity | None, unit: str, name: str) -> float | None:

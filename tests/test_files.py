@@ -126,7 +126,8 @@ def test_a_mistake_in_a_station_file_is_an_error_with_its_place(old, new, words)
         ("time,gian\n0,1\n1e-6,1\n", "unknown column 'gian'. Did you mean 'gain'"),
         ("time,gain,Gain\n0,1,1\n1e-6,1,1\n", "duplicate column"),
         ("time,gain (kHz)\n0,1\n1e-6,1\n", "write 0.001/us"),
-        ("time,gain (MHz)\n0,1\n1e-6,1\n", "ambiguous by 2 pi"),
+        ("time,gain (MHz)\n0,1\n1e-6,1\n", "1 MHz is ambiguous by 2 pi"),
+        ("start,stop,delta_v (mV),angle\n0,1e-6,3,0\n", "divided by its signal_gain"),
         ("time (us),gain\n0,2,5\n1,1,5\n", "line 2: .*separate the columns with semicolons"),
         ("time (ns);gain\n0;2\n1.500;1\n", "line 3: '1.500' is ambiguous"),
         ("time (us);gain\n0;1.000.000\n1,5;1\n", "one decimal mark"),
@@ -159,6 +160,28 @@ def test_files_beyond_the_size_limits_are_refused_unread():
     for load, limit in ((load_table, "20 MB"), (hpf_lab.load_station, "1 MB")):
         with pytest.raises(InputError, match=limit):
             load("big")
+
+
+@pytest.mark.parametrize(
+    ("read", "words"),
+    [
+        (lambda: load_table(saved("time (us),gain\n0,2.1\n1,-3\n")), "gain has no unit, so -3 is"),
+        (lambda: load_table(saved("time,gain\n0,2e6\n1.1,1e6\n")), "time has no unit"),
+        (lambda: load_table(saved("start,stop,delta_v,angle\n0,1us,0,90\n")), "meant deg"),
+        (lambda: Device("1.3"), "k has no unit, so 1.3 is read in 1/s"),
+        (lambda: Device(1e6, t1=["20", "20us"]), "t1 has no unit"),
+        (lambda: Device(1e6, delay="100"), "meant us or ns"),
+        (lambda: Protocol("constant", gain="1.5"), "meant /us"),
+    ],
+)
+def test_a_number_that_seems_to_lack_its_unit_is_warned_of(read, words):
+    with pytest.warns(hpf_lab.HpfWarning, match=words):
+        read()
+
+
+def test_a_stated_unit_is_believed():
+    assert Device("1.3/s", t1="20s", delay="0").k == 1.3
+    assert load_table(saved("time (s),gain\n0,2/s\n1.1,0\n")).duration == 1.1
 
 
 def test_a_lookup_table_from_csv_plays_the_nearest_angle():

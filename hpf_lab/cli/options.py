@@ -144,10 +144,12 @@ def chosen_constraints(
     from dataclasses import replace
 
     from ..modelling import device_and_constraints
-    from ..units import quantity
+    from ..units import qubit_scale_quantity
 
     units = {"latency": "s", "pulse_length": "s", "max_strength": ""}
-    changes: Options = {n: quantity(x, units[n], n) for n, x in given(options, *units).items()}
+    changes: Options = {
+        n: qubit_scale_quantity(x, units[n], n) for n, x in given(options, *units).items()
+    }
     return replace(device_and_constraints(source)[1], **changes)
 
 

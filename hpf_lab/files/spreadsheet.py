@@ -12,7 +12,7 @@ from hpf_drivers import InputError
 
 from ..errors import suggestion
 from ..model.operators import Floats
-from ..units import quantity, unit_factor
+from ..units import is_bare, quantity, unit_factor
 
 _HEADING = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S.*)|[_ ]([nuµμm]?s|rad|deg))?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -24,10 +24,15 @@ _LINES_ABOVE_THE_HEADER = 50
 
 @dataclass(frozen=True)
 class Columns:
-    """SI values by column name, and the line of the file that each row is on."""
+    """SI values by column name, and the line of the file that each row is on.
+
+    Attributes:
+        bare: The columns that have a unit neither in their heading nor in a cell.
+    """
 
     values: dict[str, Floats]
     lines: list[int]
+    bare: list[str]
 
 
 def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]) -> Columns:
@@ -57,6 +62,7 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     _refuse_unclear_marks([(n, list(compress(cells, numeric))) for n, cells in body], delimiter)
 
     values: dict[str, Floats] = {}
+    bare = []
     for index, heading in enumerate(header):
         if not heading or _REMARKS.fullmatch(heading):
             continue
@@ -67,15 +73,13 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
         if name in values:
             raise InputError(f"{where}: duplicate column {name!r}. Remove one of the two")
         unit_factor(written, units[name], f"{where}: {name}")
+        column = {n: "".join(cells[index : index + 1]).replace(",", ".") for n, cells in body}
         values[name] = np.array(
-            [
-                _number(
-                    "".join(cells[index : index + 1]), written, units[name], f"line {n}: {name}"
-                )
-                for n, cells in body
-            ]
+            [_number(cell, written, units[name], f"line {n}: {name}") for n, cell in column.items()]
         )
-    return Columns(values, [number for number, _ in body])
+        if not written and all(map(is_bare, column.values())):
+            bare.append(name)
+    return Columns(values, [number for number, _ in body], bare)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -133,5 +137,4 @@ def _refuse_unclear_marks(body: list[tuple[int, list[str]]], delimiter: str) -> 
 def _number(cell: str, column_unit: str, unit: str, name: str) -> float:
     if not cell:
         raise InputError(f"{name} is empty")
-    bare = cell[-1].isdigit() or cell[-1] in ".,"
-    return quantity(cell.replace(",", ".") + (f" {column_unit}" if bare else ""), unit, name)
+    return quantity(f"{cell} {column_unit}" if is_bare(cell) else cell, unit, name)

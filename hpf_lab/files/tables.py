@@ -5,6 +5,7 @@ import numpy as np
 from hpf_drivers import Curve, FeedbackTable, InputError, Window
 
 from ..errors import located
+from ..units import warn_of_missing_unit
 from .spreadsheet import Columns, read_columns
 from .table_json import table_from_json, table_to_json
 from .text import PathLike, output_path, read_text, write_text
@@ -21,16 +22,24 @@ def load_table(path: PathLike) -> FeedbackTable:
     with located(path):
         if text.lstrip().startswith("{"):
             return table_from_json(text)
-        columns = read_columns(text, _CURVE_UNITS | _WINDOW_UNITS, _ALIASES)
-        names = set(columns.values)
-        if {"time", "gain"} <= names <= set(_CURVE_UNITS):
-            return _curves(columns)
-        if names == set(_WINDOW_UNITS):
-            return _windows(columns)
-        raise InputError(
-            f"found the columns {', '.join(columns.values)}. A gain curve needs time and gain; a "
-            "look-up table needs start, stop, delta_v and angle"
-        )
+        units = _CURVE_UNITS | _WINDOW_UNITS
+        columns = read_columns(text, units, _ALIASES)
+        table = _table(columns)
+    for name in columns.bare:
+        warn_of_missing_unit(max(columns.values[name], key=abs), units[name], f"{path}: {name}")
+    return table
+
+
+def _table(columns: Columns) -> FeedbackTable:
+    names = set(columns.values)
+    if {"time", "gain"} <= names <= set(_CURVE_UNITS):
+        return _curves(columns)
+    if names == set(_WINDOW_UNITS):
+        return _windows(columns)
+    raise InputError(
+        f"found the columns {', '.join(columns.values)}. A gain curve needs time and gain; a "
+        "look-up table needs start, stop, delta_v and angle"
+    )
 
 
 def save_table(table: FeedbackTable, path: PathLike) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpf_drivers import InputError
 
-from ..units import quantity
+from ..units import qubit_scale_quantity
 from .operators import Floats
 
 NO_EFFICIENCY = "with eta = 0 the record holds no information, so there is nothing to feed back"
@@ -28,7 +28,9 @@ FIGURE_UNITS = {
 def _parsed(value: object, unit: str, name: str) -> object:
     if isinstance(value, tuple | list):
         return [_parsed(each, unit, name) for each in value]
-    return value if isinstance(value, Real | np.ndarray) else quantity(value, unit, name)
+    return (
+        value if isinstance(value, Real | np.ndarray) else qubit_scale_quantity(value, unit, name)
+    )
 
 
 @dataclass(frozen=True)

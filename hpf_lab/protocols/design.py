@@ -10,7 +10,7 @@ from ..errors import suggestion
 from ..model.average import AverageDynamics, start_of
 from ..model.device import Device
 from ..model.operators import FIDELITY
-from ..units import Quantity, count, optional
+from ..units import Quantity, count, optional, qubit_scale_quantity
 from .constraints import MAX_WINDOWS, Constraints
 from .continuous import aslo_gain, best_constant_gain
 from .hybrid import hybrid_table
@@ -61,8 +61,10 @@ class Protocol:
         if self.name not in PROTOCOLS:
             hint = suggestion(self.name, PROTOCOLS)
             raise InputError(f"there is no protocol {self.name!r}. {hint}")
-        for option, unit in {"duration": "s", "gain": "1/s", "threshold": ""}.items():
+        for option, unit in {"duration": "s", "threshold": ""}.items():
             object.__setattr__(self, option, optional(getattr(self, option), unit, option))
+        if self.gain is not None:
+            object.__setattr__(self, "gain", qubit_scale_quantity(self.gain, "1/s", "gain"))
         if self.steps is not None:
             object.__setattr__(self, "steps", count(self.steps, "steps", 1, MAX_WINDOWS))
         for option, protocols in _TAKEN_BY.items():
