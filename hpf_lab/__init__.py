@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .errors import CalibrationError, HpfWarning, StorageError
     from .experiments.checking import check
     from .experiments.scripts import calibrate, run, sweep
+    from .exporting import export
     from .files.tables import load_table, save_table
     from .model import Device
     from .modelling import design, predict
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from .scanning import scan
     from .station import load_station
     from .storage import list_runs, recover
-    from .storage.export import export
 
 # Imported on first use, so that `hpf-lab --help` does not wait for QCoDeS and Numba.
 _HOMES = {
@@ -49,6 +49,7 @@ _HOMES = {
     ".errors": "CalibrationError HpfWarning StorageError",
     ".experiments.checking": "check",
     ".experiments.scripts": "calibrate run sweep",
+    ".exporting": "export",
     ".files.tables": "load_table save_table",
     ".model": "Device",
     ".modelling": "design predict",
@@ -60,7 +61,6 @@ _HOMES = {
     ".scanning": "scan",
     ".station": "load_station",
     ".storage": "list_runs recover",
-    ".storage.export": "export",
 }
 
 __all__ = [

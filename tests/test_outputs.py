@@ -100,6 +100,18 @@ def test_sweeps_and_analyses_have_reports_too(station, calibration):
     assert {"Post-selected (filter)", "216"} <= set(page.texts)
 
 
+def test_a_calibration_exports_its_figures(station):
+    station.setup.calibration_effort(0.1)
+    calibration = hpf_lab.calibrate(station, seed=1)
+    header, *body = rows(hpf_lab.export(calibration.run_id, "figures.csv"))
+    assert header[3:] == ["figure", "value", "error", "unit"]
+    (k,) = (row[4:] for row in body if row[3] == "k")
+    assert [float(k[0]), float(k[1]), k[2]] == list(dict(calibration["k"]).values())
+    with xr.open_dataset(hpf_lab.export(calibration.run_id, "figures.nc")) as data:
+        assert data["value"].sel(figure="q1_t1") == calibration.to_dict()["q1_t1"]
+        assert data.attrs["guid"] == calibration.guid
+
+
 def test_what_cannot_be_exported_says_why(quick_run):
     result = quick_run(raw=True, shots=360)
     with pytest.raises(InputError, match=r"\.nc or \.csv"):

@@ -7,8 +7,9 @@ import xarray as xr
 
 from hpf_drivers import InputError
 
-from ..files.text import PathLike, output_path, replacing
-from .reading import DEFAULT_DATABASE, StoredRun, open_run
+from .calibration import Calibration
+from .files.text import PathLike, output_path, replacing
+from .storage import DEFAULT_DATABASE, StoredRun, open_run
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -38,12 +39,21 @@ def _dataset(stored: StoredRun) -> xr.Dataset:
     )
 
 
+def _figures(calibration: Calibration) -> xr.Dataset:
+    found = {name: figure for name, figure in calibration.all_figures().items() if figure}
+    columns = {
+        column: ("figure", [getattr(figure, column) for figure in found.values()])
+        for column in ("value", "error", "unit")
+    }
+    return xr.Dataset(columns, {"figure": list(found)})
+
+
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     # An analysis run's mask has an axis of its own, and one sheet holds one axis.
     axis = min(dataset.sizes, key=lambda name: dataset.sizes[name])
     frame = dataset.drop_dims([name for name in dataset.sizes if name != axis]).to_dataframe()
     frame = frame.reset_index()
-    units = {name: dataset[name].attrs["units"] for name in frame.columns}
+    units = {name: dataset[name].attrs.get("units") for name in frame.columns}
     frame.columns = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
     sample = dataset.attrs["sample_name"]
     # Quoted and first in its row, the name is one text cell whatever a spreadsheet splits on.
@@ -58,6 +68,10 @@ def export(run: int | str, path: PathLike, db: PathLike = DEFAULT_DATABASE) -> P
     target = output_path(path, ".nc", ".csv")
     with open_run(run, db) as stored:
         dataset = _dataset(stored)
+        if stored.kind == "calibration":
+            figures = _figures(Calibration.from_json(stored.metadata["calibration"]))
+            as_csv = target.suffix.lower() == ".csv"
+            dataset = figures.assign_attrs(dataset.attrs) if as_csv else dataset.merge(figures)
     with replacing(target) as scratch:
         if target.suffix.lower() == ".nc":
             dataset.to_netcdf(scratch, engine="h5netcdf")
