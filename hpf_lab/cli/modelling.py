@@ -127,9 +127,10 @@ def scan(**options: Any) -> str:
     if options["plot"]:
         save_figure(plot_scan(data), options["plot"])
     columns = {str(name): array.values.tolist() for name, array in data.variables.items()}
-    return shown(
-        options, {"dims": list(data["fidelity"].dims), **columns}, data.to_dataframe().to_string()
-    )
+    frame = data.to_dataframe().reset_index()
+    frame = frame.rename(columns={n: f"{n} ({x.units})" for n, x in data.coords.items() if x.units})
+    text = frame.to_string(index=False, float_format="{:.5g}".format)
+    return shown(options, {"dims": list(data["fidelity"].dims), **columns}, text)
 
 
 @click.command()

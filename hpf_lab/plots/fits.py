@@ -24,7 +24,13 @@ def _plot_fit(ax: Axes, fit: FitRecord) -> None:
     ax.set_ylabel(fit.y_label, fontsize="small")
     ax.tick_params(labelsize="small")
     if len(fit.traces) > 1:
-        ax.legend(fontsize="x-small", ncols=1 + len(fit.traces) // 4)
+        if len(fit.traces) > 3:
+            # No corner is free of so many traces, so the legend gets a band of its own.
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(top=top + 0.12 * (1 + len(fit.traces) // 3) * (top - bottom))
+            ax.legend(fontsize="x-small", ncols=3, loc="upper center", columnspacing=0.8)
+        else:
+            ax.legend(fontsize="x-small")
 
 
 def plot_calibration(calibration: Calibration) -> Figure:
