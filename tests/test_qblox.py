@@ -130,9 +130,12 @@ def test_a_time_of_flight_delays_the_windows_and_needs_as_much_more_latency(prep
         station.digitizer.signal_delay(150e-9)
     with station.digitizer.signal_delay.set_to(248e-9):
         with pytest.raises(LimitError, match="latency to 908 ns or more"):
-            prepared(PROTOCOLS["discrete"])
+            hpf_lab.run(station, "discrete", db="unused.db")
+        assert not Path("unused.db").exists()
         with station.controller.latency.set_to(908e-9):
             ready = prepared(PROTOCOLS["discrete"])
+        with pytest.raises(LimitError, match="latency to 912 ns or more"):
+            compile_cluster(ready.compiled, signal_delay=252e-9)
         compiled = station.link.compiled(brief(ready.compiled), 2 * limits.MAX_BINS)
     station.link.replay(compiled, edge_cases(compiled))
     qrm = station.cluster.module6.sequencers[: len(compiled.integrators)]

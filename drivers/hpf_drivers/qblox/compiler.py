@@ -136,14 +136,18 @@ def compile_cluster(
     )
 
 
-def _check_lookup(lookup: Lookup, delay: int) -> None:
-    latency = ns(lookup.pulse_start) - ns(lookup.stop)
+def require_latency(latency: int, delay: int) -> None:
+    """Both in ns. The data leaves the QRM only once the tone has reached it."""
     if latency < limits.LATENCY + delay:
         raise LimitError(
-            f"the table allows a latency of {latency} ns, but the Cluster needs {limits.LATENCY} "
-            f"ns after a signal_delay of {delay} ns. Set the controller's latency to "
+            f"a latency of {latency} ns is too short: the Cluster needs {limits.LATENCY} ns on "
+            f"top of the signal_delay of {delay} ns. Set the controller's latency to "
             f"{limits.LATENCY + delay} ns or more"
         )
+
+
+def _check_lookup(lookup: Lookup, delay: int) -> None:
+    require_latency(ns(lookup.pulse_start) - ns(lookup.stop), delay)
     for what, needed, limit in (
         ("the number of bins", len(lookup.amplitudes), limits.MAX_BINS),
         ("a window's length", ns(lookup.stop) - ns(lookup.start), limits.LONGEST_FEEDBACK_WINDOW),

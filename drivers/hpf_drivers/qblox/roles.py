@@ -13,8 +13,10 @@ from ..digitizer import Acquisition, Digitizer, DigitizerLimits
 from ..errors import LimitError
 from ..role import Usage, connected
 from ..sequence import Sequence
+from ..table import FeedbackKind
 from ..validators import Finite
 from . import limits
+from .compiler import ns, require_latency
 from .link import ClusterLink
 
 _SAMPLE_RATE = 1e9 / limits.GRID
@@ -132,6 +134,14 @@ class QbloxController(FeedbackController):
 
     def get_idn(self) -> dict[str, str | None]:
         return self._link.get_idn()
+
+    def require(self, kinds: frozenset[FeedbackKind]) -> None:
+        super().require(kinds)
+        if "lookup" in kinds:
+            try:
+                require_latency(ns(self.limits.latency), ns(self._link.signal_delay))
+            except LimitError as error:
+                raise LimitError(f"{self.name}: {error}") from None
 
     def _load(self, sequence: Sequence) -> None:
         """The table is part of the drive sequencers' programs."""
