@@ -1,10 +1,9 @@
 """The ways in which a run fails, beside those of the instruments."""
 
 import difflib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
-from hpf_drivers import HpfError, InputError
+from hpf_drivers import HpfError
 
 
 class CalibrationError(HpfError, RuntimeError):
@@ -25,12 +24,3 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word.casefold(), by_folded, 1)
     return f"Did you mean {by_folded[close[0]]!r}?" if close else f"Known: {', '.join(choices)}"
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put ``place`` in front of the message of an `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None

@@ -16,9 +16,10 @@ from qcodes.parameters import ParameterBase
 from qcodes.validators import Ints
 
 from hpf_drivers import HpfError, InputError, InstrumentError
+from hpf_drivers.errors import located
 from hpf_stations import shipped
 
-from .errors import located, suggestion
+from .errors import suggestion
 from .files.station_file import StationFile, read_station_file
 from .files.text import PathLike
 from .station_entry import checked_entry

@@ -10,8 +10,9 @@ from typing import Annotated, Any, get_args, get_origin
 from qcodes.instrument import Instrument
 
 from hpf_drivers import InputError
+from hpf_drivers.errors import located
 
-from .errors import located, suggestion
+from .errors import suggestion
 from .files.station_file import StationFile
 from .units import count, quantities, quantity
 

@@ -45,6 +45,8 @@ _UNITS: dict[str, dict[str, Decimal]] = {
     "": {"%": Decimal("0.01")},
 }
 _UNITS["Sa/s"] = _UNITS["S/s"]
+# By the lower case in which CSV headings come: the proper spelling, and its size in 1/us.
+_HERTZ = {"hz": ("Hz", 1e-6), "khz": ("kHz", 1e-3), "mhz": ("MHz", 1.0), "ghz": ("GHz", 1e3)}
 _EXAMPLES = {"s": "1.1us or 100ns", "1/s": "1.3/us", "Hz": "50kHz", "V": "5mV", "rad": "40deg"}
 
 # Bare numbers in these ranges are far likelier to lack the last unit than to be SI.
@@ -71,11 +73,8 @@ def unit_factor(written: str, unit: str | None, name: str, number: float = 1.0) 
         if written in table:
             return table[written]
     if unit == "1/s" and written.casefold().endswith("hz"):
-        # CSV headings come folded to lower case.
-        written = {x.casefold(): x for x in ("Hz", "kHz", "MHz", "GHz")}.get(
-            written.casefold(), written
-        )
-        rate = number * {"Hz": 1e-6, "kHz": 1e-3, "GHz": 1e3}.get(written, 1.0)
+        written, per_us = _HERTZ.get(written.casefold(), (written, 1.0))
+        rate = number * per_us
         raise InputError(
             f"{name} is a rate, and {number:g} {written} is ambiguous by 2 pi: write "
             f"{rate:.6g}/us for the number as it stands, or {math.tau * rate:.6g}/us for 2 pi "

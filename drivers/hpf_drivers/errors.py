@@ -1,5 +1,8 @@
 """The errors that reach a user: bad input, and a run that failed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class HpfError(Exception):
     """Base of every error that hpf-lab raises on purpose."""
@@ -23,3 +26,12 @@ class InstrumentError(HpfError, RuntimeError):
 
     def __str__(self) -> str:
         return f"{self.instrument}: {self.cause}"
+
+
+@contextmanager
+def located(place: object, kind: type[InputError] = InputError) -> Iterator[None]:
+    """Put ``place`` in front of the message of an error of this ``kind``."""
+    try:
+        yield
+    except kind as error:
+        raise kind(f"{place}: {error}") from None

@@ -10,7 +10,7 @@ from qcodes.parameters import Parameter
 from ..awg import AWG, AwgLimits
 from ..controller import ControllerLimits, FeedbackController
 from ..digitizer import Acquisition, Digitizer, DigitizerLimits
-from ..errors import LimitError
+from ..errors import LimitError, located
 from ..role import Usage, connected
 from ..sequence import Sequence
 from ..table import FeedbackKind
@@ -45,10 +45,8 @@ class QbloxAWG(AWG):
         return self._link.get_idn()
 
     def usage(self, sequence: Sequence) -> list[Usage]:
-        try:
+        with located(self.name, LimitError):
             return [*super().usage(sequence), *self._link.compiled(sequence).usage()]
-        except LimitError as error:
-            raise LimitError(f"{self.name}: {error}") from None
 
     def _load(self, sequence: Sequence) -> None:
         """Programs hold their number of shots, so they are uploaded when the digitizer starts."""
@@ -138,10 +136,8 @@ class QbloxController(FeedbackController):
     def require(self, kinds: frozenset[FeedbackKind]) -> None:
         super().require(kinds)
         if "lookup" in kinds:
-            try:
+            with located(self.name, LimitError):
                 require_latency(ns(self.limits.latency), ns(self._link.signal_delay))
-            except LimitError as error:
-                raise LimitError(f"{self.name}: {error}") from None
 
     def _load(self, sequence: Sequence) -> None:
         """The table is part of the drive sequencers' programs."""
