@@ -11,14 +11,19 @@ from ._base.errors import (
 from .analysis.filtering import filter_records
 from .analysis.fitting import Guess, ModelFit, fit_model, require_precision
 from .analysis.own_shots import select_by_filter, select_by_median, tomography
-from .experiments.calibrating import StepInfo, calibrate, calibration_steps, run_experiment
-from .experiments.calibrations.acquisition import StepPlan
-from .experiments.calibrations.base import Experiment, Fit, Skipped
-from .experiments.calibrations.refusal import RefusedError
-from .experiments.checking import Check, check
-from .experiments.loop_needs import LoopNeeds
-from .experiments.pulses import Shot
-from .experiments.scripts import run, sweep
+from .experiments.calibration.calibrate import (
+    StepInfo,
+    calibrate,
+    calibration_steps,
+    run_experiment,
+)
+from .experiments.calibration.refusal import RefusedError
+from .experiments.calibration.step import Experiment, Fit, Skipped
+from .experiments.calibration.step_plan import StepPlan
+from .experiments.entangle.check import Check, check
+from .experiments.entangle.loop_needs import LoopNeeds
+from .experiments.entangle.run import run, sweep
+from .experiments.shots.shot import Shot
 from .model import Cavities, Device, Prediction, Trajectories
 from .model.prediction import Kept
 from .plots.paper import reproduce

@@ -22,7 +22,7 @@ from hpf_drivers import (
     Sequence,
     Window,
 )
-from hpf_lab.experiments.pulses import FLIP, NOTHING, Shot
+from hpf_lab.experiments.shots.shot import FLIP, NOTHING, Shot
 from hpf_lab.station.bench import Bench
 from reference import within_errors
 

@@ -1,0 +1,1 @@
+"""The engine of calibration: steps, their schedule, the runner, staleness and refusal."""

@@ -1,0 +1,119 @@
+"""Why a step was refused: the picture to show, and the causes that any step's data can point to."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._base.errors import CalibrationError
+from ...analysis.fitting import MisfitError, ModelFit
+from ...results.figure import QUBITS, Cause, Curves
+from ...results.step import StepResult, raw_curves, spans_decades
+from ...storage import Variable
+from .step import Columns, Experiment
+
+_log = logging.getLogger(__name__)
+# Under 3 T1, over 5% of the excited population is left for the next shot.
+_LIFETIMES_TO_RESET = 3
+_FEWEST_POINTS_TO_JUDGE = 12
+
+
+class RefusedError(CalibrationError):
+    """A step's data does not support a result.
+
+    Attributes:
+        step: The refused step, with its curves and likely causes. It is stored as ``step.run_id``.
+    """
+
+    def __init__(self, step: StepResult) -> None:
+        super().__init__(step)
+        self.step = step
+
+    def __str__(self) -> str:
+        lines = [f"calibration {self.step.name!r} refused: {self.step.reason}"]
+        if self.step.causes:
+            lines += ["Likely causes:", *(f"  - {cause}" for cause in self.step.causes)]
+        return "\n".join(lines)
+
+
+def _failed_fit(error: BaseException | None) -> ModelFit | None:
+    """The misfit behind ``error``, also if the step reworded it."""
+    while error is not None:
+        if isinstance(error, MisfitError) and error.fit is not None:
+            return error.fit
+        error = error.__cause__ or error.__context__
+    return None
+
+
+def refused_curves(experiment: Experiment, data: Columns, error: BaseException) -> list[Curves]:
+    """The fits that the step made before ``error``, and beside them what it measured."""
+    axis, panels = experiment.axis, list(experiment.drawn)
+    fit = _failed_fit(error)
+    if fit is not None and np.isfinite(fit.fitted).all():
+        x = data[axis.name]
+        if fit.measured.shape[-1:] != x.shape:
+            axis, x = Variable("index", "Point"), np.arange(fit.measured.shape[-1], dtype=float)
+        labels = [f"row {number + 1}" for number in range(fit.measured.size // len(x))]
+        panels.append(
+            experiment.curves(data, fit, "What was fitted", labels, spans_decades(x), (axis, x))
+        )
+    axis = experiment.axis
+    units = {column: experiment.unit_of(column) for column in data}
+    return panels + raw_curves(experiment.name, (axis.name, axis.label, axis.unit), data, units)
+
+
+def likely_causes(experiment: Experiment, data: Columns, error: BaseException) -> list[Cause]:
+    """What the step itself makes of its data, then what holds for any step."""
+    if dead := list(_dead_input(data)):
+        return dead
+    causes: list[Cause] = []
+    try:
+        causes.extend(experiment.causes(data))
+    except Exception:
+        # Bad data can break the diagnosis too. The refusal must still reach the user.
+        _log.debug("no causes for %r", experiment.name, exc_info=True)
+    return [*causes, *_misfit_causes(_failed_fit(error)), *_short_reset(experiment)]
+
+
+def _dead_input(data: Columns) -> Iterator[Cause]:
+    errors = [values for name, values in data.items() if name.endswith("_i_error")]
+    if errors and not any(values.any() for values in errors):
+        yield Cause(
+            "Every shot gave the same voltage, without even noise",
+            "Check that the amplifiers are on and that their output reaches {digitizer}",
+        )
+
+
+def _misfit_causes(fit: ModelFit | None) -> Iterator[Cause]:
+    if fit is None or fit.measured.size < _FEWEST_POINTS_TO_JUDGE:
+        return
+    residuals = np.atleast_2d((fit.measured - fit.fitted) / fit.sigma)
+    squares = residuals**2
+    if squares.max() > 0.7 * squares.sum():
+        yield Cause(
+            f"One point alone is {np.sqrt(squares.max()):.0f} errors off, as after a glitch",
+            "Repeat the step. If the same point is off again, look for a spurious mode there",
+        )
+        return
+    # A wrong model leaves residuals that run together. Instability scatters them.
+    neighbours = np.sum(residuals[..., 1:] * residuals[..., :-1]) / squares.sum()
+    explained = 1 - np.var(fit.measured - fit.fitted) / max(float(np.var(fit.measured)), 1e-300)
+    if abs(neighbours) < 0.25 and explained > 0.8 and np.median(squares) > 2:
+        yield Cause(
+            "The points follow the model, but scatter "
+            f"{np.sqrt(fit.reduced_chi_square):.1f} times more than their shots allow",
+            "Look for an unstable gain, phase or qubit frequency, and repeat the step",
+        )
+
+
+def _short_reset(experiment: Experiment) -> Iterator[Cause]:
+    reset = experiment.settings.reset_time
+    rates = [experiment.known.get(f"{qubit}_relaxation_rate") for qubit in QUBITS]
+    # A guess has no error, and is no evidence.
+    lifetimes = [1 / rate.value for rate in rates if rate and 0 < 2 * rate.error < rate.value]
+    if lifetimes and reset < _LIFETIMES_TO_RESET * max(lifetimes):
+        yield Cause(
+            f"T1 is {max(lifetimes) * 1e6:.3g} us and the reset {reset * 1e6:.3g} us, so shots "
+            "start where the last one ended",
+            f"Raise setup.reset_time to {5 * max(lifetimes) * 1e6:.0f} us",
+        )

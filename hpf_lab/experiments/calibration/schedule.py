@@ -1,0 +1,118 @@
+"""Which steps a calibration consists of: ours in their order, and a lab's own among them."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from hpf_drivers import Rig
+
+from ..._base.errors import InputError, suggestion
+from ...results.figure import Figures
+from ...results.settings import Settings
+from ...station.bench import Bench
+from ...storage import Variable
+from . import order
+from .step import Experiment, Skipped, UnknownFigureError
+
+Step: TypeAlias = Experiment | Skipped
+OwnSteps: TypeAlias = type[Experiment] | Callable[[Settings, Figures, Rig], Iterable[Step]]
+"""A subclass of `Experiment`, or a function ``(settings, known, rig)`` that yields steps."""
+LOOP = "analog loop"
+
+
+def step_key(name: str) -> str:
+    """A step's name without case or punctuation, so that ``q1-ramsey`` names ``q1 Ramsey``."""
+    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+
+
+def own_steps(source: OwnSteps, bench: Bench, known: Figures) -> Iterator[Step]:
+    """The steps that ``source`` stands for on ``bench``, each checked to be complete."""
+    if isinstance(source, type) and issubclass(source, Experiment):
+        missing = sorted(source.__abstractmethods__)
+        if missing:
+            raise InputError(f"{source.__name__} must define {' and '.join(missing)}")
+        name = source.title or re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", source.__name__).lower()
+        steps: Iterable[Step] = [source(name, bench.settings, known)]
+    elif callable(source) and not inspect.isclass(source):
+        steps = source(bench.settings, known, bench.rig)
+    else:
+        raise InputError(
+            "a step of your own is a subclass of hpf_lab.Experiment (the class itself), or a "
+            f"function (settings, known, rig) that yields steps, not {source!r}"
+        )
+    for step in [steps] if isinstance(steps, Experiment | Skipped) else steps or ():
+        if not isinstance(step, Experiment | Skipped):
+            raise InputError(f"{source.__name__} gave {step!r}, which is no Experiment or Skipped")
+        if isinstance(step, Experiment) and not isinstance(getattr(step, "axis", None), Variable):
+            raise InputError(f"{type(step).__name__} must define axis, an hpf_lab.Variable")
+        yield step
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The steps of a calibration of ``bench``.
+
+    Attributes:
+        bench: The station.
+        loop: Whether the analog loop and the look-ups are to be measured, where there are any.
+        extra: A lab's own steps. Each follows the step that its ``after`` names, or else all.
+    """
+
+    bench: Bench
+    loop: bool = True
+    extra: tuple[OwnSteps, ...] = ()
+
+    def steps(self, known: Figures) -> Iterator[Step]:
+        """``known`` is read afresh for each step, so the caller may add to it as results come."""
+        bench, waiting = self.bench, list(self.extra)
+
+        def with_followers(steps: Iterable[Step]) -> Iterator[Step]:
+            for step in steps:
+                yield step
+                for source in [x for x in waiting if step_key(_after(x)) == step_key(step.name)]:
+                    waiting.remove(source)
+                    yield from with_followers(own_steps(source, bench, known))
+
+        has_loop = "continuous" in bench.rig.controller.limits.kinds
+        ours = order.steps(bench.settings, known, bench.rig, self.loop)
+        yield from with_followers(ours)
+        if not has_loop:
+            yield Skipped(LOOP, f"{bench.rig.controller.name} has none")
+        elif not self.loop:
+            yield Skipped(LOOP, "a run without feedback does not need it")
+        while waiting:
+            source = next((x for x in waiting if not _after(x)), waiting[0])
+            waiting.remove(source)
+            yield from with_followers(own_steps(source, bench, known))
+
+    def outline(self, known: Figures) -> list[Step]:
+        """The steps as far as ``known`` foretells them. Refuses own steps that cannot be placed."""
+        steps = list(self.steps(known))
+        names = [step.name for step in steps]
+        keys = [step_key(name) for name in names]
+        for source in self.extra:
+            if (after := _after(source)) and step_key(after) not in keys:
+                raise InputError(
+                    f"{source.__name__} is to follow {after!r}, which is no step. "
+                    + suggestion(after, names)
+                )
+            for step in own_steps(source, self.bench, known):
+                if keys.count(step_key(step.name)) > 1:
+                    raise InputError(f"two steps are called {step.name!r}: rename yours")
+                if isinstance(step, Experiment):
+                    self._try_out(step)
+        return steps
+
+    def _try_out(self, step: Experiment) -> None:
+        """A mistake in a lab's plan should show now, and not after minutes of other steps."""
+        try:
+            step.plan()
+        except UnknownFigureError:
+            # An earlier step may yet measure it.
+            return
+
+
+def _after(source: OwnSteps) -> str:
+    return getattr(source, "after", None) or ""

@@ -1,0 +1,318 @@
+"""What a calibration step is: a plan of shots, their statistics, and a fit."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from collections.abc import Sequence as Listing
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpf_drivers import InputError, Rig, Sequence
+
+from ..._base.errors import CalibrationError, suggestion
+from ...analysis.fitting import ModelFit
+from ...model.operators import Complexes, Floats
+from ...results.figure import Cause, Curves, Figure, Figures, Trace
+from ...results.readout import Readout
+from ...results.settings import Settings
+from ...results.transient import Transient
+from ...station.bench import Bench
+from ...storage import Variable
+from ..shots.herald import Herald, herald_of
+from ..shots.shot import Shot, measurement_amplitude
+from .step_plan import Batch, StepPlan, batches_of, play
+
+__all__ = [
+    "FEWEST_SHOTS",
+    "Cause",
+    "Columns",
+    "Experiment",
+    "Fit",
+    "Skipped",
+    "StepPlan",
+    "UnknownFigureError",
+]
+
+Columns = Mapping[str, Floats]
+"""A step's data: its axis, and a column ``TRACE_STATISTIC`` for each trace and statistic."""
+
+# The variance of one shot with a good readout: projection noise, and 0.25 of amplifier noise.
+_GOOD_VARIANCE = 0.31
+_MOST_EXTRA_SHOTS = 8.0
+FEWEST_SHOTS = 200
+
+
+class UnknownFigureError(InputError):
+    """A step asked for a figure that has been neither guessed nor measured."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a step found.
+
+    Attributes:
+        figures: New or better figures, by name. Later steps and the instruments work from them.
+        curves: What to plot, from `Experiment.curves`: one panel, or several.
+        readout: The response of the tomography readout, from the step that measures it.
+        notes: Sentences that are printed with the calibration.
+        caveats: Sentences that are warned of, and kept with every result of this calibration.
+        transient: Of the tone's constant part, from the step that measures it.
+    """
+
+    figures: dict[str, Figure]
+    curves: Curves | Listing[Curves] | None = None
+    readout: Readout | None = None
+    notes: Listing[str] = ()
+    caveats: Listing[str] = ()
+    transient: Transient | None = None
+
+    @property
+    def panels(self) -> list[Curves]:
+        """``curves`` as a list."""
+        return [self.curves] if isinstance(self.curves, Curves) else list(self.curves or ())
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Stands in for the step ``name``, which this station cannot run for this ``reason``."""
+
+    name: str
+    reason: str
+
+
+class Experiment(ABC):
+    """One calibration step. A subclass gives `axis`, `plan` and `fit`.
+
+    The settings and the known figures are stored with the data, so `fit` depends on nothing that
+    the database lacks.
+
+    Args:
+        name: What the step is called in the database, in plots and on the command line.
+        settings: The station's settings.
+        known: The figures so far: the station file's guesses, replaced as steps measure them.
+
+    Attributes:
+        axis: What the step sweeps.
+        units: The unit of each statistic that is not in volts, by the end of its name.
+        heralded: Whether its shots are heralded once calibration has found the qubits warm.
+        drifts: Whether a quick refresh repeats it.
+        title: The name of a lab's own step. By default, that of its class in plain words.
+        after: The step that a lab's own step follows in a calibration. By default, the last.
+    """
+
+    axis: ClassVar[Variable]
+    units: ClassVar[Mapping[str, str]] = {}
+    heralded: bool = True
+    drifts: bool = False
+    title: ClassVar[str] = ""
+    after: ClassVar[str] = ""
+    drawn: Listing[Curves] = ()
+    """What `curves` has made so far. A refusal is plotted from it."""
+    _batches: tuple[StepPlan, list[Batch]] | None = None
+
+    def __init__(self, name: str, settings: Settings, known: Figures) -> None:
+        self.name = name
+        self.settings = settings
+        self.known = dict(known)
+
+    @abstractmethod
+    def plan(self) -> StepPlan:
+        """The segments to play, built with `shot`."""
+
+    @abstractmethod
+    def fit(self, data: Columns) -> Fit:
+        """Turn the statistics in ``data`` into figures, and return them.
+
+        Raises:
+            CalibrationError: Rather than return a figure that the data does not support.
+        """
+
+    def causes(self, data: Columns) -> Iterable[Cause]:
+        """After a refusal: the causes that ``data`` supports, the likeliest first."""
+        return ()
+
+    def summarise(self, means: Complexes) -> Mapping[str, Any]:
+        """The statistics to store of one segment's shots.
+
+        Args:
+            means: I + iQ in volts, shaped (shots, windows).
+
+        Returns:
+            Real numbers or vectors by name. A vector gives a column shaped (points, length). By
+            default ``i``, ``i_error``, ``q`` and ``q_error`` of the last window.
+        """
+        return {name: values[0] for name, values in self.every_window(means[:, -1:]).items()}
+
+    @staticmethod
+    def every_window(means: Complexes) -> dict[str, Floats]:
+        """The default statistics of `summarise`, as vectors over the windows of ``means``."""
+        root = math.sqrt(len(means))
+        return {
+            "i": means.real.mean(axis=0),
+            "i_error": means.real.std(axis=0, ddof=1) / root,
+            "q": means.imag.mean(axis=0),
+            "q_error": means.imag.std(axis=0, ddof=1) / root,
+        }
+
+    def sequence(self, plan: StepPlan) -> Sequence:
+        """All of ``plan`` as one sequence, whether or not that fits the instruments."""
+        windows = plan.windows or ((0.0, self.value("readout_length")),)
+        return Sequence(self.settings.sample_rate, plan.segments, windows, self.settings.reset_time)
+
+    def herald(self, plan: StepPlan) -> Herald | None:
+        """The readout that goes before each shot of ``plan``, if the qubits call for one."""
+        return herald_of(self.settings, self.known, self.sequence(plan)) if self.heralded else None
+
+    def played(self, plan: StepPlan) -> Sequence:
+        """`sequence` of ``plan``, with the herald if there is one."""
+        herald = self.herald(plan)
+        return herald.applied(self.sequence(plan)) if herald else self.sequence(plan)
+
+    def batches(self, rig: Rig, plan: StepPlan) -> list[Batch]:
+        """``plan`` as the sequences that ``rig`` would play, compiled and checked, not uploaded."""
+        if self._batches is None or self._batches[0] is not plan:
+            self._batches = plan, list(batches_of(plan, self.played(plan), rig))
+        return self._batches[1]
+
+    def fridge_time(self, rig: Rig, plan: StepPlan | None = None) -> float:
+        """The seconds that ``plan``, by default its own, takes on ``rig``. Checks every limit."""
+        plan = plan or self.plan()
+        return plan.shots_a_point * sum(
+            len(batch.places) * rig.awg.shot_time(batch.compiled)
+            for batch in self.batches(rig, plan)
+        )
+
+    def acquire(self, bench: Bench, plan: StepPlan) -> dict[str, Floats]:
+        """Play ``plan`` on ``bench``, and return the columns that `fit` takes.
+
+        Beside the statistics, ``TRACE_shots`` counts the shots that each point rests on.
+        """
+        rows, herald = {}, self.herald(plan)
+        with closing(play(bench, self.known, plan, self.batches(bench.rig, plan))) as played:
+            for place, every_shot in played:
+                means = herald.select(every_shot) if herald else every_shot
+                if len(means) < 2:
+                    raise CalibrationError(
+                        f"the herald of {self.name!r} found the qubits in |00> in {len(means)} of "
+                        f"{len(every_shot)} shots. Check the readout, and raise setup.reset_time"
+                    )
+                rows[place] = {**self.summarise(means), "shots": len(means)}
+        data = {self.axis.name: np.asarray(plan.points, float)}
+        points = len(plan.points)
+        for number, trace in enumerate(plan.traces):
+            own = [rows[number * points + point] for point in range(points)]
+            for statistic in own[0]:
+                values = np.array([row[statistic] for row in own])
+                if np.iscomplexobj(values):
+                    raise InputError(
+                        f"the statistic {statistic!r} of {self.name!r} is complex: give I and Q "
+                        "apart"
+                    )
+                data[f"{trace}_{statistic}"] = values.astype(float)
+        return data
+
+    def unit_of(self, column: str) -> str:
+        """The unit of ``column``, from `units`."""
+        units = {"_shots": "", **self.units}
+        # An error has the unit of its statistic.
+        names = column, column.removesuffix("_error")
+        return next((x for name in names for end, x in units.items() if name.endswith(end)), "V")
+
+    def value(self, name: str) -> float:
+        """The value of the known figure ``name``, in SI units."""
+        if name not in self.known:
+            raise UnknownFigureError(
+                f"{self.name!r} needs the figure {name!r}, which is not known yet. "
+                + suggestion(name, self.known)
+            )
+        return self.known[name].value
+
+    @property
+    def measurement_amplitude(self) -> float:
+        """The protocol's tone in volts: as calibration found it, or else as the setup gives it."""
+        return measurement_amplitude(self.settings, self.known)
+
+    def shot(self) -> Shot:
+        """An empty shot, whose pulses and tones use the known figures."""
+        return Shot(self.settings, self.known)
+
+    def shots(self, with_good_readout: int, scaled: bool = True) -> int:
+        """More shots where the readout is noisy, for the same precision.
+
+        Args:
+            with_good_readout: The shots that a readout with little noise would need.
+            scaled: Whether ``setup.calibration_effort`` multiplies them.
+
+        Returns:
+            The shots to take at each point.
+        """
+        variance = 0.25 + self.value("readout_noise") ** 2
+        extra = min(variance / _GOOD_VARIANCE, _MOST_EXTRA_SHOTS)
+        effort = self.settings.effort if scaled else 1
+        return max(math.ceil(with_good_readout * extra * effort), FEWEST_SHOTS)
+
+    def on_grid(self, times: ArrayLike) -> Floats:
+        """``times`` rounded to the timing grid, sorted and without repeats."""
+        return np.asarray(
+            np.unique(np.round(np.asarray(times) / self.settings.grid)) * self.settings.grid
+        )
+
+    @staticmethod
+    def signal(data: Columns, trace: str) -> tuple[Complexes, Complexes]:
+        """I + iQ of ``trace`` in ``data``, and its errors in the form that `fit_model` takes."""
+        return (
+            data[f"{trace}_i"] + 1j * data[f"{trace}_q"],
+            data[f"{trace}_i_error"] + 1j * data[f"{trace}_q_error"],
+        )
+
+    def contrast(self, data: Columns, plus: str, minus: str) -> tuple[Floats, Floats]:
+        """Trace ``plus`` less trace ``minus`` of ``data``, and its error, in flips of one qubit."""
+        gain = self.value("readout_gain")
+        difference = data[f"{plus}_i"] - data[f"{minus}_i"]
+        error = np.hypot(data[f"{plus}_i_error"], data[f"{minus}_i_error"])
+        return difference / gain, error / abs(gain)
+
+    def curves(
+        self,
+        data: Columns,
+        fit: ModelFit,
+        y_label: str,
+        labels: Listing[str] = ("",),
+        logarithmic: bool = False,
+        against: tuple[Variable, ArrayLike] | None = None,
+    ) -> Curves:
+        """A fit as a panel to plot. Make it before judging the fit, so that a refusal shows it.
+
+        Args:
+            data: The step's columns.
+            fit: Each of its rows becomes a trace.
+            y_label: What was fitted, with its unit.
+            labels: The name of each row.
+            logarithmic: Whether the horizontal axis is.
+            against: Another horizontal axis than the step's own, and its values.
+
+        Returns:
+            The panel, for `Fit`.
+        """
+        axis, x = against or (self.axis, data[self.axis.name])
+        x = np.asarray(x, float)
+        rows = (np.reshape(y, (-1, len(x))).tolist() for y in (fit.measured, fit.sigma, fit.fitted))
+        panel = Curves(
+            name=self.name,
+            x_label=axis.label,
+            x_unit=axis.unit,
+            x=x.tolist(),
+            y_label=y_label,
+            traces=[
+                Trace(label=label, measured=measured, errors=errors, fitted=fitted)
+                for label, measured, errors, fitted in zip(labels, *rows, strict=True)
+            ],
+            reduced_chi_square=fit.reduced_chi_square,
+            logarithmic=logarithmic,
+        )
+        self.drawn = (*self.drawn, panel)
+        return panel

@@ -1,0 +1,153 @@
+"""A known table, played through the qubits: a test of the look-ups' scale, sign and latency."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpf_drivers import FeedbackTable, Rig, Sequence, Window
+
+from ....._base.errors import CalibrationError
+from ....._base.grid import to_grid
+from .....analysis.fitting import Guess, fit_model
+from .....model.operators import Complexes, Floats
+from .....results.figure import Cause, Figure, Figures
+from .....results.model_of import value_or_zero
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.shot import FLIP, READ_X
+from ...step import Columns, Experiment, Fit, Skipped, StepPlan
+
+NAME = "known table"
+_EDGE = 0.6
+_AMPLITUDES = np.array([0.0, 0.4, 0.7, 1.0, 1.6])
+_WANTED_SPREAD = 0.45
+_LONGEST_WINDOW = 3e-6
+_TOLERATED_EDGE_ERROR = 0.15
+_LEAST_TURN = 0.75
+
+
+class KnownTable(Experiment):
+    """From |00>, the table turns both qubits to x if ΔV is above an edge. The tone is swept.
+
+    A π pulse about x follows at once, and then the pulse that takes x to z. So X reads +1 if the
+    table's pulse came on time, 0 if it did not come, and −1 if it came after the π pulse.
+    """
+
+    axis = Variable("amplitude", "Tone, as a share of the protocol's")
+    units: ClassVar = {"delta_v": "", "spread": ""}
+    heralded = False
+
+    @property
+    def window(self) -> float:
+        """Long enough to resolve the tone, with the ring-down inside it. In seconds."""
+        settings, limits = self.settings, self.settings.controller
+        resolving = min(1 / (8 * self.value("eta_k") * _WANTED_SPREAD**2), _LONGEST_WINDOW)
+        shortest = max(limits.min_window if limits else 0.0, settings.lookup_latency(self.known))
+        return to_grid(max(resolving + 2 * self._ring_down, shortest), settings.grid, "up")
+
+    @property
+    def _ring_down(self) -> float:
+        return self.settings.on_grid(value_or_zero(self.known, "ring_down_time"))
+
+    def _table(self) -> FeedbackTable:
+        latency, pulse = self.settings.lookup_latency(self.known), self.settings.pulse_length
+        window = Window(0.0, self.window, [_EDGE], [0.0, math.pi / 2])
+        return FeedbackTable(
+            self.window + latency + pulse, windows=(window,), latency=latency, pulse_length=pulse
+        )
+
+    def plan(self) -> StepPlan:
+        table, lit = self._table(), self.window - self._ring_down
+        strongest = max(self.settings.readout_amplitude / self.measurement_amplitude, 1.0)
+        shares = np.minimum(_AMPLITUDES, strongest)
+        segments = [
+            self.shot()
+            .trigger()
+            .tone(lit, share * self.measurement_amplitude)
+            .hold(table.duration - lit)
+            .turn(FLIP, FLIP)
+            .turn(READ_X[0], READ_X[0])
+            .read()
+            for share in shares
+        ]
+        start = table.duration + 2 * self.settings.pulse_length
+        windows = (0.0, self.window), (start, start + self.value("readout_length"))
+        return StepPlan(shares, {"signal": segments}, self.shots(2500, scaled=False), windows)
+
+    def sequence(self, plan: StepPlan) -> Sequence:
+        return replace(super().sequence(plan), table=self._table())
+
+    def summarise(self, means: Complexes) -> dict[str, float]:
+        delta_v = (means[:, 0].real - self.value("signal_offset")) / self.value("signal_gain")
+        return {**super().summarise(means), "delta_v": delta_v.mean(), "spread": delta_v.std()}
+
+    def _x(self, data: Columns) -> tuple[Floats, Floats]:
+        gain = self.value("readout_gain")
+        x = (data["signal_i"] - self.value("readout_offset")) / gain
+        return x, data["signal_i_error"] / abs(gain)
+
+    @staticmethod
+    def _share_above(data: Columns, edge: float) -> Floats:
+        return np.asarray(ndtr((data["signal_delta_v"] - edge) / data["signal_spread"]))
+
+    def fit(self, data: Columns) -> Fit:
+        fit = fit_model(
+            lambda edge, turn, level: level + turn * self._share_above(data, edge),
+            *self._x(data),
+            {
+                "edge": Guess(_EDGE, lower=-2, upper=3),
+                "turn": Guess(1.0),
+                "level": Guess(0.0, 1.0, "", -0.1, 0.1),
+            },
+            allowance=0.05,
+        )
+        panel, edge, turn = self.curves(data, fit, "X after the pulses"), fit["edge"], fit["turn"]
+        off = abs(edge.value - _EDGE) - 3 * min(edge.error, _TOLERATED_EDGE_ERROR)
+        if off > _TOLERATED_EDGE_ERROR or turn.value + 3 * min(turn.error, 0.1) < _LEAST_TURN:
+            raise CalibrationError(
+                f"{{controller}} does not play the table that it is given: an edge at {_EDGE:g} "
+                f"acts at {edge.value:.2f}, and its pulse has {turn.value:.0%} of its effect"
+            )
+        error = Figure(value=edge.value - _EDGE, error=edge.error)
+        return Fit({"lookup_edge_error": error, "lookup_effect": turn}, panel)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        (x, errors), expected = self._x(data), self._share_above(data, _EDGE)
+        noise = max(5 * float(errors.max()), 0.15)
+        if x.min() < -noise:
+            yield Cause(
+                "The table's pulse comes late, or turns the wrong way",
+                "Raise the latency of {controller}, and check the sign of its output",
+            )
+        elif x.max() < noise:
+            yield Cause(
+                "The table's pulse never comes",
+                "Check that {controller} gets I, and that its output reaches the y inputs",
+            )
+        elif x[0] - x[-1] > noise:
+            yield Cause(
+                "The pulse comes below the edge, not above it",
+                "Check the sign of the signal at the input of {controller}",
+            )
+        elif np.abs(x - expected * x[-1] / expected[-1]).max() > noise:
+            yield Cause(
+                "{controller} takes the signal on another scale than {digitizer} does",
+                "Check its input's gain and offset, and the scale of the values fed back",
+            )
+        else:
+            yield Cause(
+                "The pulse comes at the right signal, but too weak or a little late",
+                "Raise the latency of {controller}, and check its output's gain",
+            )
+
+
+def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment | Skipped]:
+    """The test of the look-ups, if the controller takes tables. Arguments as `order.steps`."""
+    if "lookup" in rig.controller.limits.kinds:
+        yield KnownTable(NAME, settings, known)
+    else:
+        yield Skipped(NAME, f"{rig.controller.name} takes no look-up tables")

@@ -1,0 +1,346 @@
+"""Each qubit's loop gain and sign, and the loop's delay and time constant.
+
+With the tone off, the gate lets a short burst of amplifier noise into the loop, and the digitizer
+records its mean w. The gain is cut after a time that is swept. The qubit, undisturbed by any
+measurement, has then turned by a Gaussian angle θ, so that exactly
+
+    <z + ix> = exp(i<θ> − var θ / 2)   and   cov(w, z + ix) = i cov(w, θ) <z + ix>.
+
+An offset ahead of the gate makes <θ>. It changes neither the size of the first, nor their ratio.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpf_drivers import Segment
+
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision, strongest_rate
+from .....analysis.tomography import Turn
+from .....model.operators import Complexes, Floats
+from .....results.figure import QUBITS, Cause, Figure, Figures
+from .....results.settings import Settings
+from ....shots.loop_offsets import y_volts_per_rate
+from ...step import Columns, Fit, StepPlan
+from ..measurement.dephasing import checked_efficiency
+from ..qubit.coherence import ramsey_envelope
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for
+
+_MARGIN = 30e-9
+"""The digitizer's window reaches this far past the burst, so that no skew of the gate matters."""
+_SHORTEST_TIME_CONSTANT = 0.2e-9
+# In units of the gain that turns by 1 rad rms. The high one marks the onset sharply.
+_GAINS = {"low": 1.3, "high": 4.0}
+_VARIANCE_SHARES = (0.015, 0.04, 0.09, 0.2, 0.45, 0.7, 0.9, 0.97)
+_CHECK = "Check the gate, the multiplier and its cables ({controller})"
+
+
+def burst_moments(
+    times: ArrayLike, burst: float, delay: float, time_constant: float
+) -> tuple[Floats, Floats]:
+    """cov(w, θ) and var θ with the gain cut at ``times``, as shares of their final values."""
+
+    def integrals(elapsed: Floats) -> Floats:
+        """Of the step response and of its square."""
+        once = opened_for(elapsed, delay, time_constant)
+        risen = -np.expm1(-np.maximum(elapsed - delay, 0.0) / time_constant)
+        return np.array([once, once - time_constant * risen**2 / 2])
+
+    cuts = np.asarray(times)
+    covariance, variance = (integrals(cuts) - integrals(cuts - burst)) / burst
+    return covariance, variance
+
+
+class _Burst(LoopStep):
+    units: ClassVar = {"product": "V^2", "product_error": "V^2", "variance": "V^2"}
+
+    @property
+    def burst(self) -> float:
+        return self.settings.on_grid(BURST)
+
+    @property
+    def margin(self) -> float:
+        return self.settings.on_grid(_MARGIN)
+
+    def burst_shot(self, qubit: str, gain: float, cut: float, end: float, turn: Turn) -> Segment:
+        """The read pulse follows the cut at once, and the readout comes at ``end``."""
+        shot = self.shot().trigger().hold(self.margin)
+        start = shot.now
+        shot.hold(cut, **{gain_channel(qubit): gain}).turn_one(qubit, turn).hold(end - cut)
+        return shot.add(start, self.burst, gate=1.0).read()
+
+    def windows(self, end: float) -> tuple[tuple[float, float], ...]:
+        start = self.margin + end + self.settings.pulse_length
+        return (0.0, self.burst + 2 * self.margin), (start, start + self.value("readout_length"))
+
+    def summarise(self, means: Complexes) -> dict[str, float]:
+        noise, readout = (means.real - means.real.mean(axis=0)).T
+        product, root = noise * readout, math.sqrt(len(means))
+        return {
+            "i": means[:, 1].real.mean(),
+            "i_error": readout.std(ddof=1) / root,
+            "product": product.mean(),
+            "product_error": product.std(ddof=1) / root,
+            "variance": noise.var(ddof=1),
+        }
+
+    def decays(self, qubit: str, ages: ArrayLike) -> tuple[Floats, Floats]:
+        """What is left of 1 − z, and of x, ``ages`` after ``qubit`` was turned."""
+        relaxation = max(self.value(f"{qubit}_relaxation_rate"), 0.0)
+        return np.exp(-relaxation * np.asarray(ages)), ramsey_envelope(self.known, qubit, ages)[0]
+
+
+class LoopStrength(_Burst):
+    """The gain at which the whole burst turns the qubit by 1 rad rms, and roughly its offset.
+
+    Args:
+        qubit: ``q1`` or ``q2``.
+        settings: The station's settings.
+        known: The figures so far, with the multiplier's own offset cancelled.
+    """
+
+    axis = GAIN
+
+    def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
+        super().__init__(f"{qubit} loop strength", settings, known)
+        self._qubit = qubit
+
+    def plan(self) -> StepPlan:
+        qubit, end = self._qubit, self.settings.on_grid(self.settings.loop_settling_time)
+        gains = self.largest_gain(qubit) * 2.0 ** np.arange(-12, 1)
+        traces = {
+            f"{qubit}_{name}": [self.burst_shot(qubit, gain, end, end, turn) for gain in gains]
+            for name, turn in READS.items()
+        }
+        return StepPlan(gains, traces, self.shots(400, scaled=False), self.windows(end))
+
+    def fit(self, data: Columns) -> Fit:
+        qubit, gains = self._qubit, data["gain"]
+        measured, errors = self.phasor(data, qubit)
+        if np.abs(measured[-3:] - measured[:3].mean()).max() < 5 * abs(errors[-1]):
+            raise CalibrationError(
+                f"no gain up to {gains[-1]:.3g} V lets the signal turn {qubit}. {_CHECK}, or "
+                "amplify the signal ahead of the multiplier. A very slow loop needs a longer "
+                "setup.loop_settling_time"
+            )
+        z_left, x_left = self.decays(
+            qubit, max(self.settings.loop_settling_time - sum(self.lag), 0)
+        )
+
+        def phasor(
+            unit_gain: float, turn_per_volt: float, contrast: float, tilt: float
+        ) -> Complexes:
+            turned = np.exp(1j * (tilt + turn_per_volt * gains) - 0.5 * (gains / unit_gain) ** 2)
+            return np.asarray(
+                contrast * (1 - z_left * (1 - turned.real) + 1j * x_left * turned.imag)
+            )
+
+        # Points that the noise has scrambled hold no phase, but what relaxes back to z.
+        coherent = measured - abs(measured[0]) * (1 - z_left)
+        turn, middle = strongest_rate(coherent, gains), gains[len(gains) // 2]
+        guesses = {
+            "unit_gain": Guess(middle, unit="V", lower=gains[0] / 4),
+            "turn_per_volt": Guess(turn, 1 / middle),
+            "contrast": Guess(abs(measured[0])),
+            "tilt": Guess(0.0),
+        }
+        starts = [{"unit_gain": gain} for gain in (*gains, 3 * gains[-1])]
+        fit = fit_model(phasor, measured, errors, guesses, allowance=0.06, other_starts=starts)
+        panel = self.curves(data, fit, "Bloch component", ("z", "x"), logarithmic=True)
+        unit_gain = fit["unit_gain"]
+        require_precision("the loop's strength", unit_gain.value, unit_gain.error, 0.5, _CHECK)
+        per_turn = y_volts_per_rate(self.settings, self.known, qubit) / self.burst
+        cancel = fit.derived(lambda turn_per_volt, **_: turn_per_volt * per_turn, "V/V")
+        return Fit({f"{qubit}_unit_gain": unit_gain, f"{qubit}_gate_cancel": cancel}, panel)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        measured, errors = self.phasor(data, self._qubit)
+        noise = 4 * np.abs(errors).max()
+        unchanged = np.abs(measured - measured[-1]) < noise
+        plateau = int(np.argmin(unchanged[::-1]))
+        # A qubit that the noise has scrambled stops changing too, but keeps no coherence.
+        if plateau >= 3 and abs(measured[-1]) > max(noise, 0.2):
+            volts = data["gain"][-plateau]
+            yield Cause(
+                f"The turn stops growing from about {volts:.2g} V of gain, as when the multiplier "
+                "clips that input",
+                f"Set {{awg}}.gain.voltage_limit below {volts:.2g} V, and amplify the signal more",
+            )
+
+
+class LoopResponse(_Burst):
+    """The sweep of the cut.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far.
+        first: Whether to sweep over every plausible time, or where it tells the most.
+    """
+
+    axis = CUT
+
+    def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
+        super().__init__(f"loop response{', search' if first else ''}", settings, known)
+        self._first = first
+        self._rows = list(itertools.product(QUBITS, ["low"] if first else _GAINS))
+
+    def _cuts(self) -> Floats:
+        longest = self.settings.loop_settling_time
+        if self._first:
+            return self.on_grid([0, *np.geomspace(50e-9, longest, 12)])
+        delay, time_constant = self.lag
+        times = np.linspace(delay, 2 * longest, 4000)
+        _, variance = burst_moments(
+            times, self.burst, delay, max(time_constant, _SHORTEST_TIME_CONSTANT)
+        )
+        return self.on_grid(
+            [max(delay - 40e-9, 0.0), *np.interp(_VARIANCE_SHARES, variance, times)]
+        )
+
+    def _end(self, cuts: Floats) -> float:
+        return float(max(cuts[-1], self.burst + self.margin))
+
+    def _gain(self, qubit: str, level: str) -> float:
+        unit = self.known.get(f"{qubit}_unit_gain", Figure(value=self.settings.gain_limit / 16))
+        return min(_GAINS[level] * unit.value, self.largest_gain(qubit))
+
+    def plan(self) -> StepPlan:
+        cuts = self._cuts()
+        end = self._end(cuts)
+        traces = {
+            f"{qubit}_{level}_{name}": [
+                self.burst_shot(qubit, self._gain(qubit, level), cut, end, turn) for cut in cuts
+            ]
+            for qubit, level in self._rows
+            for name, turn in READS.items()
+        }
+        shots = self.shots(500, scaled=False) if self._first else self.shots(3200)
+        return StepPlan(cuts, traces, shots, self.windows(end))
+
+    def _noise(self, data: Columns) -> float:
+        """The rms, in volts, that the digitizer's noise has over a window as long as the burst."""
+        variances = [values for name, values in data.items() if name.endswith("_variance")]
+        return math.sqrt(np.mean(variances) * (1 + 2 * self.margin / self.burst))
+
+    def _invariants(self, data: Columns, qubit: str, level: str) -> tuple[Floats, Floats]:
+        """The size of <z + ix>, then cov(w, θ)/σ(w) times that size; and their errors."""
+        cuts, prefix = data["cut"], f"{qubit}_{level}"
+        z_left, x_left = self.decays(qubit, np.maximum(cuts - sum(self.lag) - self.burst / 2, 0))
+        waited, _ = self.decays(qubit, self._end(cuts) - cuts)
+        phasor, errors = (values / waited for values in self.phasor(data, prefix))
+        contrast = abs(phasor[0])
+        phasor = contrast - (contrast - phasor.real) / z_left + 1j * phasor.imag / x_left
+        # The window is longer than the burst, which dilutes the covariance by their ratio.
+        scale = (1 + 2 * self.margin / self.burst) / self._noise(data) / waited
+        scale /= self.value("readout_gain")
+        with_z, with_x = (
+            data[f"{prefix}_plus_{axis}_product"] - data[f"{prefix}_minus_{axis}_product"]
+            for axis in "zx"
+        )
+        moved = scale * (with_z / z_left + 1j * with_x / x_left)
+        spread = np.sqrt(sum(data[f"{prefix}_{name}_product_error"] ** 2 for name in READS) / 2)
+        return (
+            np.array([abs(phasor), (moved * np.exp(-1j * np.angle(phasor))).imag]),
+            np.array([abs(errors) / math.sqrt(2), abs(scale) * spread]) / x_left,
+        )
+
+    def _fit_moments(self, data: Columns) -> tuple[ModelFit, list[str]]:
+        cuts, labels, measured, errors = data["cut"], [], [], []
+        for qubit, level in self._rows:
+            values, bars = self._invariants(data, qubit, level)
+            # At the high gain the phasor soon has no direction to take the covariance along.
+            kept = ("size", "covariance") if level == "low" else ("size",)
+            labels += [f"{qubit} {level} {name}" for name in kept]
+            measured += list(values[: len(kept)])
+            errors += list(bars[: len(kept)])
+
+        def moments(delay: float, time_constant: float, seen: float, **each: float) -> Floats:
+            """``seen`` is the share of the digitizer's rms noise that the loop gets too."""
+            covariance, variance = burst_moments(cuts, self.burst, delay, time_constant)
+            rows = []
+            for label, floor in zip(labels, errors, strict=True):
+                qubit, level, name = label.split()
+                spread = each[f"{qubit}_spread"] * self._gain(qubit, level)
+                size = each[f"{qubit}_contrast"] * np.exp(-0.5 * spread**2 * variance)
+                is_size = name == "size"
+                rows.append(np.hypot(size, floor) if is_size else seen * spread * covariance * size)
+            return np.array(rows)
+
+        delay, time_constant = self.lag
+        guesses = {
+            "delay": Guess(delay, self.burst, "s"),
+            "time_constant": Guess(time_constant, self.burst, "s", _SHORTEST_TIME_CONSTANT),
+            "seen": Guess(1.0, lower=0.05),
+        }
+        for qubit in QUBITS:
+            sign = measured[labels.index(f"{qubit} low covariance")].sum()
+            guesses[f"{qubit}_spread"] = Guess(
+                math.copysign(1 / self.value(f"{qubit}_unit_gain"), sign)
+            )
+            guesses[f"{qubit}_contrast"] = Guess(1.0)
+        times = np.geomspace(10e-9, cuts[-1] / 1.5, 9 if self._first else 0)
+        starts = [{"delay": a, "time_constant": b} for a, b in itertools.product(times, times)]
+        allowance = 0.08 if self._first else 0.03
+        return fit_model(
+            moments, measured, errors, guesses, allowance=allowance, other_starts=starts
+        ), labels
+
+    def fit(self, data: Columns) -> Fit:
+        fit, labels = self._fit_moments(data)
+        panel = self.curves(data, fit, "Size of z + ix, and its covariance", labels, self._first)
+        figures = {
+            "loop_delay": fit["delay"],
+            "loop_time_constant": fit["time_constant"],
+            "loop_lag": fit.derived(lambda delay, time_constant, **_: delay + time_constant, "s"),
+        }
+        if fit.values["time_constant"] < self.burst / 5:
+            # A low-pass this quick trades off against the delay. The linearised errors diverge
+            # there, although neither can be wrong by more than about the time that it resolves.
+            figures = {
+                name: figure.model_copy(update={"error": min(figure.error, self.burst / 10)})
+                for name, figure in figures.items()
+            }
+        if fit.values["delay"] + 3 * fit.values["time_constant"] > self.settings.loop_settling_time:
+            raise CalibrationError(
+                "the loop's delay plus three time constants is above setup.loop_settling_time: "
+                "raise that"
+            )
+        seen, noise = fit["seen"], self._noise(data)
+        require_precision("the loop's sign", seen.value, seen.error, 0.3, _CHECK)
+        has_own_noise = not self._first and seen.value < 1 - 3.5 * seen.error
+        for qubit in QUBITS:
+
+            def loop_gain(seen: float, qubit: str = qubit, **each: float) -> float:
+                return each[f"{qubit}_spread"] / (
+                    self.burst * noise * (seen if has_own_noise else 1)
+                )
+
+            gain = figures[f"{qubit}_loop_gain"] = fit.derived(loop_gain, "rad/s/V^2")
+            within = 0.5 if self._first else 0.15
+            require_precision(f"the {qubit} loop gain", gain.value, gain.error, within, _CHECK)
+        if not has_own_noise:
+            return Fit(figures | {"digitizer_noise": Figure(value=0.0)}, panel)
+        extra = figures["digitizer_noise"] = fit.derived(lambda seen, **_: 1 / seen**2 - 1)
+        figures["eta"] = checked_efficiency({**self.known, **figures})
+        note = (
+            f"{{digitizer}} sees {extra.value:.0%} more noise than the loop does. eta is the "
+            "loop's. An anti-alias filter, or more gain ahead of the digitizer, would help "
+            "post-selection"
+        )
+        return Fit(figures, panel, notes=[note])
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        for qubit in QUBITS:
+            (sizes, covariances), (_, errors) = self._invariants(data, qubit, "low")
+            if sizes[0] < 0.7 * sizes.max() or sizes[-1] > 0.9 * sizes[0]:
+                yield Cause(f"The burst does not turn {qubit} when it should", _CHECK)
+            elif np.abs(covariances / errors).max() < 4:
+                yield Cause(
+                    f"The noise that turns {qubit} is not the noise that {{digitizer}} records",
+                    "Check that the loop takes I, not Q, and repeat the step 'time of flight'",
+                )

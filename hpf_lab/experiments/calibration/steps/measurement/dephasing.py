@@ -1,0 +1,266 @@
+"""k, η, the link's dephasing and the Stark shifts, from what the tone does to coherence."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import Guess, fit_model, require_precision, strongest_rate
+from .....model.device import Device
+from .....model.fields import tone_response
+from .....model.operators import SPINS, Complexes, Floats
+from .....results.figure import QUBITS, Cause, Figure, Figures
+from .....results.model_of import cavities_from, efficiency, value_or_zero
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.shot import READ_X, READ_Y, Z_TO_X, Shot
+from ...step import Columns, Experiment, Fit, StepPlan
+from ..qubit.coherence import ramsey_envelope
+
+TONE = Variable("tone", "Length of the tone", "s")
+# In decay times. Shots near 0 and near 1.2 tell the most about a rate.
+_BEST_TIMES = np.array([0.0, 0.25, 0.8, 1.0, 1.2, 1.4])
+_LONG_TONES = (1e-4, 2e-4)
+"""Their difference gives the steady rates, and the rest is what the ringing adds."""
+_READS = dict(zip(("plus_x", "minus_x", "plus_y", "minus_y"), (*READ_X, *READ_Y), strict=True))
+_QUARTERS = tuple(product(range(4), repeat=2))
+"""The axes of the two qubits' last pulses, in quarter turns."""
+
+
+class _UnderTheTone(Experiment):
+    """A coherence after a tone of each length, and after the ring-down."""
+
+    axis = TONE
+    # A warm qubit only lowers the contrast, which these fits leave free.
+    heralded = False
+
+    def __init__(self, name: str, settings: Settings, known: Figures) -> None:
+        super().__init__(name, settings, known)
+        self.cavities = cavities_from(known)
+        self.ring_down = value_or_zero(known, "ring_down_time")
+
+    def under_the_tone(self, shot: Shot, length: float) -> Shot:
+        """``shot``, after the protocol's tone for ``length`` and the ring-down."""
+        return shot.tone(length, self.measurement_amplitude).ring_down()
+
+    def exponents(self, lengths: Floats, row: int, column: int) -> Complexes:
+        """The logarithm of the factor that each tone gives ρ[row, column], for a k of 1/µs."""
+        device, found = Device(1e6, cavities=self.cavities), []
+        for length in np.maximum(lengths, 1e-15):
+            response = tone_response(device, np.array([length, 1e-4]), np.array([1.0, 0.0]))
+            turned = response.stark_phases[-1] @ (SPINS[:, column] - SPINS[:, row]) / 2
+            found.append(response.exponents[:, row, column].sum() + 1j * turned)
+        return np.array(found)
+
+    def envelope(self, lengths: Floats, qubits: tuple[str, ...]) -> tuple[Floats, float]:
+        """What ``qubits`` would keep with no tone, and the error that it leaves in a rate."""
+        envelopes, errors = np.array(
+            [ramsey_envelope(self.known, qubit, lengths + self.ring_down) for qubit in qubits]
+        ).swapaxes(0, 1)
+        rate_error = math.hypot(*(errors / envelopes)[:, -2]) / (lengths[-2] + self.ring_down)
+        return np.asarray(envelopes.prod(axis=0)), rate_error
+
+
+class Dephasing(_UnderTheTone):
+    """Under the tone, qubit 2's Ramsey fringe decays at k and turns at its Stark shift.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far.
+        first: Whether this is the quick sweep that finds the time scale.
+    """
+
+    def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
+        super().__init__(f"induced dephasing{', search' if first else ''}", settings, known)
+        self._first = first
+
+    def plan(self) -> StepPlan:
+        if self._first:
+            longest = min(2 / self.value("eta_k"), self.settings.longest_wait / 2)
+            times = longest * np.geomspace(0.004, 1, 11)
+        else:
+            rate = self.value("k") + max(self.value("q2_decay_rate"), 0)
+            times = min(self.ring_down, 0.4 / rate) + _BEST_TIMES / rate
+        lengths = self.on_grid([0, *times])
+        traces = {
+            name: [
+                self.under_the_tone(self.shot().turn_one("q2", Z_TO_X), length)
+                .turn_one("q2", turn)
+                .read()
+                for length in lengths
+            ]
+            for name, turn in _READS.items()
+        }
+        shots = self.shots(400, scaled=False) if self._first else self.shots(14_000)
+        return StepPlan(lengths, traces, shots)
+
+    def _fringe(self, data: Columns) -> tuple[Complexes, Complexes]:
+        (x, x_error), (y, y_error) = (self.contrast(data, f"plus_{a}", f"minus_{a}") for a in "xy")
+        return x + 1j * y, x_error + 1j * y_error
+
+    def fit(self, data: Columns) -> Fit:
+        lengths, (measured, errors) = data["tone"], self._fringe(data)
+        if abs(measured[0]) + 3 * abs(errors[0]) < 0.5:
+            raise CalibrationError("{digitizer} sees no Ramsey fringe of q2")
+        envelope, envelope_error = self.envelope(lengths, ("q2",))
+        # While the cavities fill and empty, a tone counts as longer or shorter than it is.
+        probes = np.append(lengths, _LONG_TONES)
+        exponents = self.exponents(probes, 1, 0)
+        per_second = (exponents[-1] - exponents[-2]) / _LONG_TONES[0]
+        dephasing = (exponents.real / per_second.real)[:-2]
+        turning = exponents.imag / per_second.imag if self.cavities else probes
+        ringing = turning[-1] - probes[-1]
+
+        def fringe(
+            k: float, shift: float, contrast: float, phase: float, lost: float = 0, left: float = 0
+        ) -> Complexes:
+            turned = phase - math.tau * shift * turning[:-2] + left * (lengths > 0)
+            return np.asarray(
+                contrast * envelope * np.exp(-k * (dephasing - lost * (lengths > 0)) + 1j * turned)
+            )
+
+        if self._first:
+            k, shift = 1 / lengths[-1], -strongest_rate(measured, lengths) / math.tau
+            starts = [{"k": 1 / length} for length in lengths[1:]]
+        else:
+            k, shift, starts = self.value("k"), value_or_zero(self.known, "q2_stark_shift"), []
+        guesses = {
+            "k": Guess(k, self.value("eta_k"), "1/s"),
+            "shift": Guess(shift, self.value("eta_k"), "Hz"),
+            "contrast": Guess(abs(measured[0])),
+            "phase": Guess(0.0),
+        }
+        if self.cavities and not self._first:
+            guesses |= {"lost": Guess(0.0, 1 / k), "left": Guess(0.0)}
+        allowance = 0.1 if self._first else 0.015
+        fit = fit_model(fringe, measured, errors, guesses, allowance=allowance, other_starts=starts)
+        panel = self.curves(data, fit, "Bloch component", ("x", "y"), logarithmic=self._first)
+        rate = Figure(
+            value=fit.values["k"], error=math.hypot(fit["k"].error, envelope_error), unit="1/s"
+        )
+        hint = "The tone hardly dephases the qubit: raise setup.measurement_amplitude"
+        require_precision("k", max(rate.value, 0), rate.error, 0.5 if self._first else 0.15, hint)
+        figures = {"k": rate, "q2_stark_shift": fit["shift"]}
+        if self._first:
+            return Fit(figures, panel)
+
+        def left_behind(shift: float, left: float = 0, **_: float) -> float:
+            return float(left - math.tau * shift * ringing)
+
+        figures["q2_stark_phase"] = fit.derived(left_behind, "rad")
+        return Fit(figures | {"eta": checked_efficiency({**self.known, **figures})}, panel)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        measured, errors = self._fringe(data)
+        if 6 * abs(errors[0]) > 1:
+            yield Cause(
+                "The readout's noise hides the fringe",
+                "Raise setup.readout_amplitude, or its length",
+            )
+        elif abs(measured[0]) < 0.5:
+            yield Cause(
+                f"Even with no tone the fringe has only {abs(measured[0]):.0%} of its contrast",
+                "Repeat the steps from 'q2 mixer' on",
+            )
+        elif abs(measured[1]) < 3 * abs(errors[1]):
+            yield Cause(
+                "The shortest tone leaves no coherence at all",
+                "Lower setup.measurement_amplitude, or give setup.target_k",
+            )
+
+
+def checked_efficiency(figures: Figures) -> Figure:
+    """η from ``figures``. Refuses one that is above 1 by more than its errors allow."""
+    eta = efficiency(figures)
+    if eta.value > 1 + 5 * eta.error:
+        raise CalibrationError(
+            f"eta comes out as {eta.value:.2f}, above 1: {{digitizer}} sees less noise than "
+            "the dephasing allows. Look for a narrow filter or saturation in the signal path"
+        )
+    return Figure(value=min(eta.value, 1.0), error=eta.error)
+
+
+class LinkDephasing(_UnderTheTone):
+    """The coherence of |01> with |10>, from |++>, which the measurement itself leaves alone.
+
+    Its decay gives the link's dephasing. Its phase is that of the target state, so qubit 1's Stark
+    shift is taken from here, as a difference from qubit 2's. The square of the readout tells even
+    parity from odd, and the coherence is the part that follows the difference of the last pulses'
+    axes.
+    """
+
+    units: ClassVar = {"parity": "", "parity_error": ""}
+
+    def plan(self) -> StepPlan:
+        rate = 0.1 * self.value("k") + sum(max(self.value(f"{q}_decay_rate"), 0) for q in QUBITS)
+        shortest = max(self.ring_down, 0.04 / rate)
+        lengths = self.on_grid([0, *np.geomspace(shortest, max(1.1 / rate, 4 * shortest), 5)])
+        traces = {
+            f"axes_{first}{second}": [
+                self.under_the_tone(self.shot().turn(Z_TO_X, Z_TO_X), length)
+                .turn((math.pi / 2, first * math.pi / 2), (math.pi / 2, second * math.pi / 2))
+                .read()
+                for length in lengths
+            ]
+            for first, second in _QUARTERS
+        }
+        return StepPlan(lengths, traces, self.shots(2000))
+
+    def summarise(self, means: Complexes) -> dict[str, float]:
+        x = (means[:, -1].real - self.value("readout_offset")) / self.value("readout_gain")
+        # Capped, so that the noise on an outer level adds less.
+        parity = np.minimum(x**2, 1.0)
+        return {"parity": parity.mean(), "parity_error": parity.std(ddof=1) / math.sqrt(len(x))}
+
+    def fit(self, data: Columns) -> Fit:
+        lengths, names = data["tone"], [f"axes_{a}{b}_parity" for a, b in _QUARTERS]
+        phasors = np.array([1j ** (first - second) for first, second in _QUARTERS]) / 2
+        measured = phasors @ [data[name] for name in names]
+        errors = np.sqrt(sum(data[f"{name}_error"] ** 2 for name in names) / 8)
+        envelope, envelope_error = self.envelope(lengths, QUBITS)
+        k = self.known["k"]
+        # Unequal cavities tell the two states apart while they fill. The model knows of that.
+        exponents = self.exponents(np.append(lengths, _LONG_TONES), 2, 1) * k.value / 1e6
+        envelope = envelope * np.exp(exponents[:-2].real)
+        ringing = 2 * exponents[-2].imag - exponents[-1].imag
+
+        def coherence(
+            rate: float, shift: float, contrast: float, phase: float, left: float = ringing
+        ) -> Complexes:
+            turned = phase - math.tau * shift * lengths + left * (lengths > 0)
+            return np.asarray(contrast * envelope * np.exp(-rate * lengths + 1j * turned))
+
+        guesses = {
+            "rate": Guess(0.1 * k.value, unit="1/s"),
+            "shift": Guess(-strongest_rate(measured, lengths) / math.tau, k.value, "Hz"),
+            "contrast": Guess(abs(measured[0])),
+            "phase": Guess(0.0),
+        }
+        allowance, left = 0.03 * abs(measured[0]), Figure(value=ringing)
+        if self.cavities:
+            free = guesses | {"left": Guess(ringing, 1.0, "rad")}
+            found = fit_model(coherence, measured, errors, free, allowance=allowance)["left"]
+            # The swept cavities give this phase better than the fit does, unless they are wrong.
+            if "q1_kappa" not in self.known or abs(found.value - ringing) > 3 * found.error:
+                guesses, left = free, found
+            else:
+                left = Figure(value=ringing, error=found.error)
+        fit = fit_model(coherence, measured, errors, guesses, allowance=allowance)
+        panel = self.curves(data, fit, "Coherence, times the contrast", ("XX + YY", "YX - XY"))
+        hint = "{digitizer} cannot tell even parity from odd: raise setup.readout_amplitude"
+        contrast, rate = fit["contrast"], fit["rate"]
+        require_precision("the parity signal", contrast.value, contrast.error, 0.2, hint)
+        share = rate.value / k.value
+        error = math.hypot(rate.error, envelope_error, share * k.error) / k.value
+        figures = {"link_dephasing": Figure(value=share, error=error)}
+        for name, unit, apart in (("shift", "Hz", fit["shift"]), ("phase", "rad", left)):
+            second = self.known.get(f"q2_stark_{name}", Figure(value=0.0))
+            figures[f"q1_stark_{name}"] = Figure(
+                value=second.value + apart.value,
+                error=math.hypot(second.error, apart.error),
+                unit=unit,
+            )
+        return Fit(figures, panel)

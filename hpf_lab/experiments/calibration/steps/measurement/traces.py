@@ -1,0 +1,162 @@
+"""The mean trace of each basis state in I and Q, and from it the ring-up and its transient.
+
+The tone starts later and later within one long window, so the window's mean is the integral of
+the trace. That needs no raw records and no short windows, and so works on any digitizer.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import exprel
+
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
+from .....analysis.tomography import BASIS_NAMES
+from .....model.operators import Complexes, Floats
+from .....results.figure import QUBITS, Cause, Curves, Figure, Trace
+from .....results.model_of import cavities_from
+from .....results.transient import Transient
+from .....storage import Variable
+from ....shots.shot import BASIS
+from ...step import Columns, Experiment, Fit, StepPlan
+from ..tone.strength import ringing_time
+
+_STATES = tuple(f"s{name}" for name in BASIS_NAMES)
+_SHORTEST, _IF_UNKNOWN = 300e-9, 1.5e-6
+_LATE = np.array([0.45, 0.6, 0.8, 1.0])
+_EARLY_POINTS = 9
+_RING_UPS_TO_SETTLE = 3
+
+
+class Traces(Experiment):
+    """The ring-up time, and the transient of the tone's constant part. It uses the strong tone."""
+
+    axis = Variable("tone", "Length of the tone", "s")
+
+    @property
+    def window(self) -> float:
+        """Long enough for the trace to settle, in seconds."""
+        swept = "q1_kappa" in self.known
+        longest = 4 * ringing_time(self.known) if swept else _IF_UNKNOWN
+        return self.settings.on_grid(max(longest if ringing_time(self.known) else 0, _SHORTEST))
+
+    def plan(self) -> StepPlan:
+        window, settings = self.window, self.settings
+        early = window * np.geomspace(0.015, 0.33, _EARLY_POINTS)
+        lengths = self.on_grid([0, *early, *(window * _LATE)])
+        traces = {
+            name: [
+                self.shot()
+                .trigger()
+                .hold(window - length)
+                .turn(*turns)
+                .tone(length, settings.readout_amplitude)
+                .segment()
+                for length in lengths
+            ]
+            for name, turns in zip(_STATES, BASIS, strict=True)
+        }
+        windows = ((settings.pulse_length, settings.pulse_length + window),)
+        return StepPlan(lengths, traces, self.shots(1200, scaled=False), windows)
+
+    def _integrals(self, data: Columns) -> tuple[Complexes, Complexes]:
+        """Of each state's trace up to each length, in V s, and their errors."""
+        means, errors = map(np.array, zip(*(self.signal(data, x) for x in _STATES), strict=True))
+        return self.window * (means - means[:, 0].mean()), self.window * errors
+
+    def _draw(self, lengths: Floats, integrals: Complexes, errors: Complexes) -> list[Curves]:
+        widths, panels = np.diff(lengths), []
+        for name, part in (("I", np.real), ("Q", np.imag)):
+            bars = np.hypot(part(errors)[:, 1:], part(errors)[:, :-1]) / widths
+            rows = zip(BASIS_NAMES, np.diff(part(integrals)) / widths, bars, strict=True)
+            panels.append(
+                Curves(
+                    name=self.name,
+                    x_label="Time since the tone arrived",
+                    x_unit="s",
+                    x=(lengths[:-1] + widths / 2).tolist(),
+                    y_label=f"{name} (V)",
+                    traces=[
+                        Trace(label=state, measured=y.tolist(), errors=e.tolist(), fitted=[])
+                        for state, y, e in rows
+                    ],
+                )
+            )
+        self.drawn = tuple(panels)
+        return panels
+
+    def _settled_lines(
+        self, lengths: Floats, integrals: Floats, errors: Floats, settled: float
+    ) -> ModelFit:
+        """Once settled, the signal's and the background's integrals rise in straight lines."""
+        late = lengths >= min(settled, lengths[-3])
+        times, scale = lengths[late], self.value("readout_gain")
+
+        def lines(gain: float, lag: float, steady: float, transient: float) -> Floats:
+            signal = gain * (times - lag) * self._mean_x(times)
+            return np.asarray(signal + gain * (steady * times + transient))
+
+        return fit_model(
+            lines,
+            integrals[:, late],
+            errors[:, late],
+            {
+                "gain": Guess(scale, unit="V"),
+                "lag": Guess(0.0, self.window, "s"),
+                "steady": Guess(0.0),
+                "transient": Guess(0.0, self.window, "s"),
+            },
+            # What the outer states' arc, or a mismatch, adds to I is judged by the next step.
+            allowance=0.25 * abs(scale) * self.window,
+        )
+
+    def _mean_x(self, lengths: Floats) -> Floats:
+        """Of each basis state over tones of these lengths, in which it relaxes."""
+        first, second = (
+            exprel(-max(self.value(f"{qubit}_relaxation_rate"), 0) * lengths) for qubit in QUBITS
+        )
+        return np.array([1 + 0 * first, 1 - second, 1 - first, 1 - first - second])
+
+    def fit(self, data: Columns) -> Fit:
+        lengths, (integrals, errors) = data["tone"], self._integrals(data)
+        panels = self._draw(lengths, integrals, errors)
+        settled = lengths[-len(_LATE)]
+        for _ in range(2):
+            fit = self._settled_lines(lengths, integrals.real, errors.real, settled)
+            settled = max(_RING_UPS_TO_SETTLE * fit.values["lag"], ringing_time(self.known))
+        gain, lag = fit["gain"], fit["lag"]
+        require_precision("the settled signal", gain.value, gain.error, 0.2)
+        if 2 * (lag.value - 3 * lag.error) > lengths[-3]:
+            raise CalibrationError(
+                f"the signal takes {lag.value * 1e9:.0f} ns to follow the tone, and so has not "
+                f"settled after {self.window * 1e9:.0f} ns"
+            )
+        rings = lag.value > 3 * lag.error and ringing_time(self.known)
+        cavities = cavities_from(self.known) if "q1_kappa" in self.known else None
+        # Equal cavities on resonance empty in one and a half ring-up times; others take longer.
+        ring_down = cavities.ring_down_time if cavities else 2.5 * lag.value if rings else 0.0
+        figures = {"ring_up_time": lag, "ring_down_time": Figure(value=ring_down, unit="s")}
+        if not ringing_time(self.known):
+            return Fit(figures, panels)
+        early = lengths[lengths < min(settled, lengths[-3])]
+        relaxed = np.maximum(early - lag.value, 0) * self._mean_x(early).mean(axis=0)
+        passed = integrals.real.mean(axis=0)[: len(early)] / gain.value - relaxed
+        transient = Transient(
+            times=lengths[: len(early) + 1].tolist(),
+            integrals=[*(passed - fit.values["steady"] * early).tolist(), fit.values["transient"]],
+        )
+        return Fit(figures, panels, transient=transient)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        integrals, errors = self._integrals(data)
+        if abs(integrals[0, -1] - integrals[3, -1]) < 10 * math.sqrt(2) * abs(errors[0, -1]):
+            yield Cause(
+                "|00> and |11> give nearly the same trace",
+                "Raise setup.readout_amplitude, and repeat the step 'readout phase'",
+            )
+        else:
+            yield Cause(
+                "The traces are still moving at the end of the window",
+                "Look for a narrow filter ahead of {digitizer}, or a cavity far under 5 MHz wide",
+            )

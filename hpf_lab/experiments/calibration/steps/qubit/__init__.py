@@ -1,0 +1,1 @@
+"""Each qubit's frequency, mixer, pulses and lifetimes."""

@@ -1,0 +1,318 @@
+"""A qubit's mixer: its leakage, and the strength and angle of its two inputs."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import Guess, ModelFit, fit_model
+from .....model.operators import Floats
+from .....results.figure import Curves, Figure, Figures
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.qubit_pulse import mixer_volts, offset_of, pulse_figure
+from ....shots.shot import FLIP, NOTHING, READ_X, READ_Y, Shot
+from ...step import Cause, Columns, Fit, StepPlan
+from .base import QubitStep
+from .coherence import WAIT, ramsey_envelope
+
+_AXES = {"plus_x": 1, "minus_x": -1, "plus_y": 1j, "minus_y": -1j}
+_DIAGONALS = {"plus_xy": 1 + 1j, "minus_xy": 1 - 1j}
+# Each length is this much longer than the last, so that the turns between them can be counted.
+_LENGTH_RATIO = 1.45
+_LARGEST_SKEW = math.radians(45)
+
+
+def _null(offset_x: Figure, offset_y: Figure, qubit: str, keep_noise: bool) -> dict[str, Figure]:
+    """The figures of a null. One that cannot be told from no leakage is not played."""
+    offsets = {f"{qubit}_offset_x": offset_x, f"{qubit}_offset_y": offset_y}
+    if keep_noise or any(abs(x.value) > 3 * x.error for x in offsets.values()):
+        return offsets
+    return {name: Figure(value=0.0, error=x.error, unit="V") for name, x in offsets.items()}
+
+
+class _Nutation(QubitStep):
+    """Rabi oscillations under steady volts v in several directions, each with its own rate W.
+
+    W² = Δ² + (v + leakage)ᵀ G (v + leakage), where G holds the strengths of the inputs and the
+    angle between them. Rates need no pulses and no scale of the readout, and the detuning Δ is
+    the same in each. So the carrier is parked, where leakage cannot saturate the qubit.
+    """
+
+    axis = Variable("length", "Length of the drive", "s")
+    directions: Mapping[str, complex]
+    shots_a_point: int
+
+    def __init__(
+        self, qubit: str, title: str, settings: Settings, known: Figures, can_park: bool
+    ) -> None:
+        super().__init__(qubit, title, settings, known)
+        self._can_park = can_park
+
+    @property
+    def rate(self) -> float:
+        """The Rabi rate to aim for along x, in rad/s."""
+        return 2 / self.probe_length
+
+    @property
+    def longest(self) -> float:
+        """The longest drive, in seconds."""
+        return min(250 / self.rate, 0.1 * self.settings.longest_wait)
+
+    @property
+    def volts(self) -> float:
+        """The drive on each input that is used."""
+        return min(self.rate * self.pi_area / math.pi, 0.8 * self.settings.drive_limit)
+
+    def plan(self) -> StepPlan:
+        shortest = 0.9 / self.rate
+        longest = max(self.longest, 12 * shortest)
+        count = math.ceil(math.log(longest / shortest, _LENGTH_RATIO)) + 1
+        lengths = self.on_grid([0, *np.geomspace(shortest, longest, count)])
+        measured = (f"{self.qubit}_y_gain", f"{self.qubit}_skew")
+        bare = {name: figure for name, figure in self.known.items() if name not in measured}
+        traces = {
+            name: [
+                self.drive(Shot(self.settings, bare), length, self.volts * direction).read()
+                for length in lengths
+            ]
+            for name, direction in self.directions.items()
+        }
+        tuning = self.parked(0.36 * self.rate / math.tau) if self._can_park else {}
+        return StepPlan(lengths, traces, self.shots(self.shots_a_point, False), tuning=tuning)
+
+    def _best_trial(self, lengths: Floats, fall: Floats) -> tuple[float, dict[str, float]]:
+        """The decay, and each trace's rate and depth, that best match ``fall`` on a grid."""
+        rate = math.pi * self.volts / self.pi_area
+        rates = np.arange(0.3 * rate, 3 * rate, 0.3 / lengths[-1])
+        trials = []
+        for decay in np.array([0.2, 1, 3, 9]) / lengths[-1]:
+            shapes = 1 - np.exp(-decay * lengths) * np.cos(np.outer(rates, lengths))
+            overlaps, norms = fall @ shapes.T, np.sum(shapes**2, axis=1)
+            explained = overlaps**2 / norms
+            start = {"decay": float(decay)}
+            for row, name in enumerate(self.directions):
+                best = explained[row].argmax()
+                start[f"{name}_rate"] = rates[best]
+                start[f"{name}_depth"] = overlaps[row, best] / norms[best]
+            trials.append((explained.max(axis=1).sum(), start))
+        return max(trials, key=lambda trial: trial[0])
+
+    def fit_rates(self, data: Columns) -> tuple[ModelFit, Curves]:
+        """The fit to ``data``, with a parameter ``TRACE_rate`` for each trace, and its plot."""
+        lengths, (signal, errors) = data["length"], self.signals(data, self.directions)
+        rest = signal[:, 0].mean()
+        _, start = self._best_trial(lengths, signal - rest)
+        depth = float(np.mean([abs(start[f"{name}_depth"]) for name in self.directions]))
+
+        def oscillations(rest: float, decay: float, **each: float) -> Floats:
+            rate, depth, lead = (
+                np.array([[each[f"{name}_{part}"]] for name in self.directions])
+                for part in ("rate", "depth", "lead")
+            )
+            # The lead is the turn that leakage made before the drive began.
+            turning = lead * np.sin(rate * lengths) - depth * np.cos(rate * lengths)
+            return np.asarray(rest + depth + np.exp(-decay * lengths) * turning)
+
+        guesses = {"rest": Guess(rest, depth), "decay": Guess(start["decay"])}
+        for name in self.directions:
+            guesses[f"{name}_rate"] = Guess(start[f"{name}_rate"], 1 / lengths[-1])
+            guesses[f"{name}_depth"] = Guess(start[f"{name}_depth"], depth)
+            guesses[f"{name}_lead"] = Guess(0.0, depth)
+        fit = fit_model(oscillations, signal, errors, guesses, allowance=0.1 * depth)
+        curves = self.curves(data, fit, "Signal (V)", list(self.directions), logarithmic=True)
+        for name in self.directions:
+            swing = fit[f"{name}_depth"]
+            if not abs(swing.value) > 4 * swing.error:
+                raise CalibrationError(
+                    f"a steady drive of {self.volts * 1e3:.3g} mV ({name}) makes no Rabi "
+                    f"oscillation of {self.qubit} that {{digitizer}} can see"
+                )
+        return fit, curves
+
+    def null(self, fit: ModelFit, keep_noise: bool) -> dict[str, Figure]:
+        """The offsets that cancel the leakage in ``fit``. See `_null` for ``keep_noise``."""
+        before = offset_of(self.known, self.qubit)
+
+        def leakage(values: Mapping[str, float]) -> Floats:
+            excess = [
+                values[f"plus_{axis}_rate"] ** 2 - values[f"minus_{axis}_rate"] ** 2
+                for axis in "xy"
+            ]
+            return np.asarray(np.linalg.solve(self.gram(values), excess) / (4 * self.volts))
+
+        return _null(
+            fit.derived(lambda **values: before.real - leakage(values)[0], "V"),
+            fit.derived(lambda **values: before.imag - leakage(values)[1], "V"),
+            self.qubit,
+            keep_noise,
+        )
+
+    def gram(self, values: Mapping[str, float]) -> Floats:
+        """G in (rad/s/V)², given the fitted ``values``. By default it is as already known."""
+        y_gain, skew = (pulse_figure(self.known, self.qubit, x) for x in ("y_gain", "skew"))
+        cross = y_gain * math.sin(skew)
+        return np.asarray(
+            (math.pi / self.pi_area) ** 2 * np.array([[1, cross], [cross, y_gain**2]])
+        )
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        signal, errors = self.signals(data, self.directions)
+        moves = dict(zip(self.directions, signal.std(axis=1) / errors.mean(axis=1), strict=True))
+        for axis, other in ("xy", "yx"):
+            if moves[f"plus_{axis}"] < 0.5 * moves[f"plus_{other}"]:
+                yield Cause(
+                    f"{self.qubit} answers to its {other} input but hardly to its {axis} input",
+                    f"Check the cable and the channel of {self.qubit}_{axis}",
+                )
+        yield from self.saturation()
+
+
+class Mixer(_Nutation):
+    """Fast oscillations in six directions give all of G, and leakage of up to a tenth of a π pulse.
+
+    Args:
+        qubit: ``q1`` or ``q2``.
+        settings: The station's settings.
+        known: The figures so far.
+        can_park: Whether the AWG can move the carrier.
+    """
+
+    directions = _AXES | _DIAGONALS
+    shots_a_point = 220
+
+    def __init__(self, qubit: str, settings: Settings, known: Figures, can_park: bool) -> None:
+        super().__init__(qubit, "mixer", settings, known, can_park)
+
+    def gram(self, values: Mapping[str, float]) -> Floats:
+        points = np.array(list(self.directions.values()))
+        x, y = points.real, points.imag
+        terms = np.column_stack([x * x, 2 * x * y, y * y, x, y, np.ones_like(x)])
+        squares = [values[f"{name}_rate"] ** 2 for name in self.directions]
+        xx, xy, yy, *_ = np.linalg.solve(terms, squares) / self.volts**2
+        return np.array([[xx, xy], [xy, yy]])
+
+    def fit(self, data: Columns) -> Fit:
+        fit, curves = self.fit_rates(data)
+        (xx, xy), (_, yy) = self.gram(fit.values)
+        if not (xx > 0 and xy**2 < xx * yy * math.sin(_LARGEST_SKEW) ** 2):
+            raise CalibrationError(
+                f"the x and y inputs of the {self.qubit} mixer do not turn the qubit about two "
+                "axes that are anywhere near a right angle apart"
+            )
+
+        def pi_amplitude(**values: float) -> float:
+            return math.pi / math.sqrt(self.gram(values)[0, 0]) / self.settings.pulse_length
+
+        def y_gain(**values: float) -> float:
+            (xx, _), (_, yy) = self.gram(values)
+            return math.sqrt(yy / xx)
+
+        def skew(**values: float) -> float:
+            (xx, xy), (_, yy) = self.gram(values)
+            return math.asin(xy / math.sqrt(xx * yy))
+
+        figures = self.null(fit, keep_noise=True) | {
+            f"{self.qubit}_pi_amplitude": fit.derived(pi_amplitude, "V"),
+            f"{self.qubit}_y_gain": fit.derived(y_gain),
+            f"{self.qubit}_skew": fit.derived(skew, "rad"),
+        }
+        self.require_headroom(figures)
+        return Fit(figures, curves)
+
+
+class MixerNull(_Nutation):
+    """Slow oscillations refine the null, at volts too low for the mixer to distort.
+
+    Args:
+        qubit: ``q1`` or ``q2``.
+        settings: The station's settings.
+        known: The figures so far, with the carrier on the qubit.
+        can_park: Whether the AWG can move the carrier.
+    """
+
+    directions = _AXES
+    shots_a_point = 400
+
+    def __init__(self, qubit: str, settings: Settings, known: Figures, can_park: bool) -> None:
+        super().__init__(qubit, "mixer null", settings, known, can_park)
+
+    @property
+    def longest(self) -> float:
+        return self.coherent_for(1.2, at_most=0.4)
+
+    @property
+    def rate(self) -> float:
+        return min(40 / self.longest, super().rate)
+
+    def fit(self, data: Columns) -> Fit:
+        fit, curves = self.fit_rates(data)
+        return Fit(self.null(fit, keep_noise=False), curves)
+
+
+class NullTrim(QubitStep):
+    """The tilt of a qubit that is left alone on resonance: the most sensitive test of the null.
+
+    A leakage Ω tilts the Bloch vector to x + iy = −iΩ z ∫E dt, where E is the Ramsey envelope.
+    The wait is long enough for that to hold whether or not the leakage acted before the shot.
+
+    Args:
+        qubit: ``q1`` or ``q2``.
+        settings: The station's settings.
+        known: The figures so far, with the pulses and the Ramsey envelope.
+        rough: Whether the envelope is still the station file's guess.
+    """
+
+    axis = WAIT
+    _PAIRS = tuple((f"plus_{axis}", f"minus_{axis}") for axis in "zxy")
+
+    def __init__(self, qubit: str, settings: Settings, known: Figures, rough: bool = False) -> None:
+        super().__init__(qubit, "null trim, rough" if rough else "null trim", settings, known)
+        self.drifts = not rough
+
+    def plan(self) -> StepPlan:
+        times = np.linspace(0, self.settings.longest_wait, 200)
+        gathered = np.cumsum(ramsey_envelope(self.known, self.qubit, times)[0])
+        waits = self.on_grid([times[1:][np.argmax(gathered[1:] > 0.95 * gathered[-1])]])
+        names = (name for pair in self._PAIRS for name in pair)
+        traces = {
+            name: [self.shot().hold(waits[0]).turn_one(self.qubit, turn).read()]
+            for name, turn in zip(names, (NOTHING, FLIP, *READ_X, *READ_Y), strict=True)
+        }
+        return StepPlan(waits, traces, self.shots(1500, scaled=False))
+
+    def fit(self, data: Columns) -> Fit:
+        (z, x, y), (_, *errors) = (rows[:, 0] for rows in self.differences(data, self._PAIRS))
+        tilt = complex(x, y) / z
+        if z < 0.3 or abs(tilt) > 1.5:
+            raise CalibrationError(
+                f"left alone, {self.qubit} keeps only {z:.0%} of the readout's contrast, and tilts "
+                f"by {math.degrees(math.atan(abs(tilt))):.0f} degrees: something drives it, or "
+                "its pulses do not arrive"
+            )
+        times = np.linspace(0, data["wait"][0], 200)
+        detuning = self.own("detuning") - self.own("frequency_shift")
+        envelope, _ = ramsey_envelope(self.known, self.qubit, times)
+        memory = np.trapezoid(envelope * np.exp(-1j * math.tau * detuning * times), times)
+        volts_per_tilt = 1j * self.pi_area / math.pi / complex(memory)
+        leakage = mixer_volts(self.known, self.qubit, np.asarray(tilt * volts_per_tilt))
+        offset = offset_of(self.known, self.qubit) - complex(leakage)
+        # Slow noise and the finite wait leave the scale of the correction uncertain.
+        error = abs(volts_per_tilt) * math.hypot(max(errors) / z, 0.15 * abs(tilt))
+        y_error = error / pulse_figure(self.known, self.qubit, "y_gain")
+        return Fit(
+            _null(
+                Figure(value=offset.real, error=error, unit="V"),
+                Figure(value=offset.imag, error=y_error, unit="V"),
+                self.qubit,
+                keep_noise=False,
+            )
+        )
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        yield from self.saturation()
+        yield Cause(
+            f"The {self.qubit} mixer's leakage may have moved too far for a trim",
+            f"Repeat the step '{self.qubit} mixer', or the whole calibration",
+        )

@@ -1,0 +1,194 @@
+"""Finding a qubit: its frequency and its π amplitude, roughly, with nothing else known."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import Guess, fit_model, require_precision
+from .....model.operators import Complexes, Floats
+from .....results.figure import Figure, Figures
+from .....results.settings import Settings
+from .....station.bench import Bench
+from .....storage import Variable
+from ...step import Cause, Columns, Fit, StepPlan
+from .base import QubitStep
+
+SEARCH_SPAN = 50e6
+"""How far from its carrier a qubit is looked for, in Hz."""
+_AREAS = {"weak": 0.4, "middle": 1.0, "strong": 2.2}
+"""Of the probe pulses, in guessed π pulses."""
+_MOST_STEPS_A_SIDE = 40
+# Frequencies, in units of one over the probe's length.
+_STEP, _PARKED, _LEFT_TO_RAMSEY = 0.25, 0.12, 0.04
+# The best of the trial chevrons explains a chi-square of about 15 in noise alone.
+_SEEN = 60.0
+
+
+class Rabi(QubitStep):
+    """A Rabi chevron: square pulses of three amplitudes, modulated to either side of the carrier.
+
+    The mixer's leakage saturates a qubit that is on resonance. So the carrier is parked to one
+    side, and goes back for a second sweep if the qubit was there instead.
+
+    Args:
+        qubit: ``q1`` or ``q2``.
+        settings: The station's settings.
+        known: The figures so far.
+        can_park: Whether the AWG can move the carrier.
+    """
+
+    axis = Variable("modulation", "Pulse frequency, from the carrier", "Hz")
+    units = {"parked_by": "Hz"}
+
+    def __init__(self, qubit: str, settings: Settings, known: Figures, can_park: bool) -> None:
+        super().__init__(qubit, "Rabi", settings, known)
+        self._parked_by = _PARKED / self.probe_length if can_park else 0.0
+        self._amplitudes = np.minimum(
+            np.array(list(_AREAS.values())) * self.pi_area / self.probe_length,
+            0.8 * settings.drive_limit,
+        )
+
+    def _pulses(self, frequencies: Floats) -> Complexes:
+        """Volts x + iy, shaped (amplitudes, frequencies, samples)."""
+        rate = self.settings.sample_rate
+        times = (np.arange(round(self.probe_length * rate)) + 0.5) / rate
+        # Neighbours have opposite signs, so that a tilted state cannot mimic a detuning.
+        signs = (-1.0) ** np.arange(len(frequencies))
+        waves = signs[:, None] * np.exp(-1j * math.tau * np.outer(frequencies, times))
+        return np.asarray(np.multiply.outer(self._amplitudes, waves))
+
+    def plan(self) -> StepPlan:
+        length, rate = self.probe_length, self.settings.sample_rate
+        reach = min(SEARCH_SPAN + _PARKED / length, 0.4 * rate)
+        steps = min(math.ceil(reach * length / _STEP), _MOST_STEPS_A_SIDE)
+        frequencies = np.arange(-steps, steps + 1) * _STEP / length
+        traces = {
+            name: [self.drive(self.shot(), length, pulse).read() for pulse in pulses]
+            for name, pulses in zip(_AREAS, self._pulses(frequencies), strict=True)
+        }
+        tuning = self.parked(self._parked_by) if self._parked_by else {}
+        return StepPlan(frequencies, traces, self.shots(350, scaled=False), tuning=tuning)
+
+    def acquire(self, bench: Bench, plan: StepPlan) -> dict[str, Floats]:
+        data = super().acquire(bench, plan)
+        data["parked_by"] = np.full(len(plan.points), self._parked_by)
+        if self._parked_by and not self._is_clear(data):
+            again = super().acquire(bench, replace(plan, tuning=self.parked(0.0)))
+            again["parked_by"] = np.zeros(len(plan.points))
+            data = max(data, again, key=lambda sweep: self._best_trial(sweep)[0])
+        return data
+
+    def _is_clear(self, data: Columns) -> bool:
+        """Whether the qubit shows, and far enough from the carrier not to be saturated."""
+        explained, start = self._best_trial(data)
+        return explained > _SEEN and abs(start["detuning"]) > self._parked_by / 2
+
+    def _best_trial(self, data: Columns) -> tuple[float, dict[str, float]]:
+        """The chi-square that the best chevron on a grid explains, and its parameters."""
+        frequencies, (signal, errors) = data["modulation"], self.signals(data, _AREAS)
+        detunings = np.linspace(frequencies[0], frequencies[-1], 4 * len(frequencies))
+        amplitudes = self.own("pi_amplitude") * np.geomspace(1 / 4, 4, 60)
+        per_volt = math.pi / self.settings.pulse_length / amplitudes[:, None, None]
+        # Holding each sample weakens a modulated pulse.
+        held = np.sinc(frequencies / self.settings.sample_rate)
+        rate = per_volt * np.outer(self._amplitudes, held)
+        total = np.hypot(rate, math.tau * (frequencies - detunings[:, None, None, None]))
+        excited = (rate / total * np.sin(total * self.probe_length / 2)) ** 2
+        means = excited.mean(axis=(2, 3), keepdims=True)
+        overlaps = np.sum((excited - means) * signal, axis=(2, 3))
+        norms = np.sum((excited - means) ** 2, axis=(2, 3))
+        best = np.unravel_index(np.argmax(overlaps**2 / norms), norms.shape)
+        swing = overlaps[best] / norms[best]
+        start = {
+            "detuning": detunings[best[0]],
+            "pi_amplitude": amplitudes[best[1]],
+            "swing": swing,
+            "ground": -swing * means[best].item(),
+        }
+        return swing * overlaps[best] / max(np.mean(errors**2), 1e-24), start
+
+    def fit(self, data: Columns) -> Fit:
+        frequencies, qubit = data["modulation"], self.qubit
+        explained, start = self._best_trial(data)
+        if not explained > _SEEN:
+            raise CalibrationError(
+                f"{{digitizer}} sees no signal that depends on the {qubit} pulse"
+            )
+
+        pulses = self._pulses(frequencies)
+
+        def chevron(
+            detuning: float,
+            pi_amplitude: float,
+            swing: float,
+            ground: float,
+            tilt_x: float,
+            tilt_y: float,
+        ) -> Floats:
+            rates = pulses * math.pi / (pi_amplitude * self.settings.pulse_length)
+            stay, flip = _evolved(rates, detuning, 1 / self.settings.sample_rate)
+            # Leakage tilts the state that the pulse starts from.
+            tilted = (complex(tilt_x, tilt_y) * stay.conj() * flip.conj()).real
+            return np.asarray(ground + swing * (abs(flip) ** 2 + tilted))
+
+        swing = abs(start["swing"])
+        guesses = {
+            "detuning": Guess(start["detuning"], 1 / self.probe_length, "Hz"),
+            "pi_amplitude": Guess(start["pi_amplitude"], unit="V"),
+            "swing": Guess(start["swing"]),
+            "ground": Guess(start["ground"], swing),
+            "tilt_x": Guess(0.0),
+            "tilt_y": Guess(0.0),
+        }
+        fit = fit_model(chevron, *self.signals(data, _AREAS), guesses, allowance=0.08 * swing)
+        curves = self.curves(data, fit, "Signal (V)", list(_AREAS))
+        amplitude, detuning = fit["pi_amplitude"], fit["detuning"]
+        hint = "Bring setup.pi_amplitude nearer to the truth"
+        require_precision("the pi amplitude", amplitude.value, amplitude.error, 0.15, hint)
+        figures = {f"{qubit}_pi_amplitude": amplitude}
+        off = detuning.value + data["parked_by"][0]
+        if abs(off) > max(4 * detuning.error, _LEFT_TO_RAMSEY / self.probe_length):
+            shift = self.own("frequency_shift") + off
+            figures[f"{qubit}_frequency_shift"] = Figure(value=shift, unit="Hz")
+        if not self.known["readout_gain"].error:
+            # The next steps size their shots by this, and the readout's own step comes after them.
+            noise = min(data[f"weak_{part}_error"].min() for part in "iq")
+            flip = abs(fit.values["swing"])
+            figures["readout_noise"] = Figure(value=noise * data["weak_shots"][0] ** 0.5 / flip)
+        return Fit(figures, curves)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        explained, start = self._best_trial(data)
+        reach = data["modulation"][-1]
+        if explained > _SEEN:
+            if abs(start["detuning"]) > 0.9 * reach:
+                yield Cause(
+                    f"The response is strongest at the end of the sweep, {self.qubit}'s carrier "
+                    f"{start['detuning'] / 1e6:+.0f} MHz",
+                    "Move its source that way in the station file",
+                )
+            return
+        yield Cause(
+            f"Nothing answers within {reach / 1e6:.0f} MHz of the {self.qubit} carrier",
+            "Check the readout tone, the amplifiers, the drive line and the qubit's frequency",
+        )
+        if not self._parked_by:
+            yield Cause(
+                "{awg} cannot move the carrier, so the mixer's leakage may be saturating the qubit",
+                "Name the qubits' sources in the station file, or null the mixer by hand",
+            )
+
+
+def _evolved(rates: Complexes, detuning: float, step: float) -> tuple[Complexes, Complexes]:
+    """Of |0> and |1>, from |0>, after the drives Ωx + iΩy along the last axis of ``rates``."""
+    about_z = -math.tau * detuning
+    half_angles = np.hypot(abs(rates), about_z) * step / 2
+    sines = np.sinc(half_angles / math.pi) * step / 2
+    stays, flips = np.cos(half_angles) - 1j * about_z * sines, -1j * rates * sines
+    zero, one = np.ones_like(rates[..., 0]), np.zeros_like(rates[..., 0])
+    for stay, flip in zip(np.moveaxis(stays, -1, 0), np.moveaxis(flips, -1, 0), strict=True):
+        zero, one = stay * zero - flip.conj() * one, flip * zero + stay.conj() * one
+    return zero, one

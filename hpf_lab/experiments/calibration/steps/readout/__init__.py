@@ -1,0 +1,1 @@
+"""The strong readout: its time of flight, its levels, and the qubits' population."""

@@ -1,0 +1,241 @@
+"""The time of flight, from the edge of the readout tone, with nothing else known."""
+
+import math
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from hpf_drivers import Rig
+
+from ....._base.errors import CalibrationError
+from .....analysis.edge import first_light, fit_edge
+from .....analysis.fitting import MisfitError
+from .....model.operators import Complexes, Floats
+from .....results.figure import Curves, Figure, Figures, Trace
+from .....results.settings import Settings
+from .....storage import Variable
+from ...step import Columns, Experiment, Fit, StepPlan
+
+_SINCE_TONE = Variable("since_tone", "Time since the tone left", "s")
+_SIGNAL = "Signal along its late value (V)"
+_SEARCHED = (-200e-9, 1.6e-6)
+_SEARCH_WINDOW = 40e-9
+_AROUND_THE_EDGE = (-120e-9, 190e-9)
+_EDGE_WINDOW = 4e-9
+_SETTLING = 200e-9
+_LATE_WINDOW = 400e-9
+_MOST_SEGMENTS = 80
+_SHOTS = 6000
+_FEWEST_A_SEGMENT = 600
+
+
+class _Comb(Experiment):
+    """Short windows that cover a span, in as few segments as the digitizer allows.
+
+    Each shot has a comb of windows, which the trigger moves from segment to segment, and one late
+    window. A window is weighted by its own shot's late window, so the edge shows even if the
+    qubits are so mixed that the mean signal is nil.
+    """
+
+    axis = Variable("first_window", "Start of the first window, since the tone left", "s")
+    units: ClassVar = {"shared_i": "V^2", "shared_q": "V^2"}
+    heralded = False
+    dark_length: ClassVar[float]
+    """How much of the start of the span is taken to hold no signal."""
+
+    def __init__(
+        self,
+        name: str,
+        settings: Settings,
+        known: Figures,
+        rig: Rig,
+        span: tuple[float, float],
+        window: float,
+    ) -> None:
+        limits, own_delay = rig.digitizer.limits, rig.digitizer.parameters.get("signal_delay")
+        self._start, length = settings.on_grid(span[0]), span[1] - span[0]
+        self._own_delay = own_delay() if own_delay else 0.0
+        grids = math.ceil(window / settings.grid - 1e-6)
+        while True:
+            self._width = grids * settings.grid
+            count = math.ceil(length / self._width)
+            self._segments = max(
+                math.ceil(limits.min_spacing / self._width - 1e-6),
+                math.ceil(count / max(limits.max_windows - 1, 1)),
+            )
+            if self._segments <= _MOST_SEGMENTS:
+                break
+            grids += 1
+        self._teeth = math.ceil(count / self._segments)
+        super().__init__(name, settings, {"time_of_flight": Figure(value=0, unit="s"), **known})
+
+    def plan(self) -> StepPlan:
+        settings, pitch = self.settings, self._segments * self._width
+        late = self._teeth * pitch + settings.on_grid(_SETTLING)
+        windows = [(n * pitch, n * pitch + self._width) for n in range(self._teeth)]
+        windows.append((late, late + settings.on_grid(_LATE_WINDOW)))
+        firsts = self._start + self._width * np.arange(self._segments)
+        segments = []
+        for first in firsts:
+            # The digitizer's own delay opens the windows late, so the trigger comes earlier.
+            trigger = settings.on_grid(first - self._own_delay)
+            shot = self.shot()
+            if trigger < 0:
+                shot.trigger().hold(-trigger)
+            else:
+                shot.tone(trigger, settings.readout_amplitude).trigger()
+            rest = windows[-1][1] + max(settings.on_grid(self._own_delay), 0) + min(trigger, 0)
+            segments.append(shot.tone(rest, settings.readout_amplitude).segment())
+        return StepPlan(
+            firsts,
+            {"edge": segments},
+            self.shots(max(_SHOTS // self._segments, _FEWEST_A_SEGMENT), scaled=False),
+            tuple(windows),
+            tuning={"time_of_flight": 0.0},
+        )
+
+    def summarise(self, means: Complexes) -> dict[str, Floats]:
+        spread = means - means.mean(axis=0)
+        shared = (spread * spread[:, -1:].conj()).mean(axis=0)
+        return self.every_window(means) | {"shared_i": shared.real, "shared_q": shared.imag}
+
+    def edge(self, data: Columns) -> tuple[Floats, Complexes, Floats, Figure]:
+        """Put the windows of ``data`` on one time axis.
+
+        Returns:
+            When each opens, its weighted mean and the error of that, and the size of the late mean.
+        """
+        firsts = data[self.axis.name]
+
+        def by_window(name: str) -> Floats:
+            return data[f"edge_{name}"].reshape(len(firsts), -1).T
+
+        means = by_window("i") + 1j * by_window("q")
+        shared = by_window("shared_i") + 1j * by_window("shared_q")
+        errors = np.hypot(by_window("i_error"), by_window("q_error")) / math.sqrt(2)
+        starts = firsts[0] + self._width * np.arange(means[:-1].size)
+        dark = starts < starts[0] + self.dark_length
+        means -= means[:-1].ravel()[dark].mean()
+        late = means[-1].mean()
+        size = math.sqrt(abs(late) ** 2 + shared[-1].real.mean())
+        if not size:
+            raise CalibrationError(
+                "{digitizer} sees no signal, and no noise either. Check its input"
+            )
+        weighted = (means * late.conjugate() + shared)[:-1].ravel() / size
+        noise = float(np.sqrt(np.mean(errors[:-1] ** 2)))
+        late_error = math.hypot(errors[-1].mean() / len(firsts) ** 0.5, noise / dark.sum() ** 0.5)
+        level = Figure(value=abs(late), error=late_error, unit="V")
+        return starts, weighted, np.full(len(starts), noise), level
+
+    def draw(self, starts: Floats, signal: Complexes, errors: Floats) -> Curves:
+        """The data alone as a panel: ``signal`` with its ``errors``, at the windows' ``starts``."""
+        traces = [
+            Trace(label=label, measured=part.tolist(), errors=errors.tolist(), fitted=[])
+            for label, part in (("along", signal.real), ("across", signal.imag))
+        ]
+        panel = Curves(
+            name=self.name,
+            x_label=_SINCE_TONE.label,
+            x_unit="s",
+            x=(starts + self._width / 2).tolist(),
+            y_label=_SIGNAL,
+            traces=traces,
+        )
+        self.drawn = (panel,)
+        return panel
+
+
+class FlightSearch(_Comb):
+    """Finds the edge to within a window or two."""
+
+    dark_length = 150e-9
+
+    def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
+        super().__init__("time of flight, search", settings, known, rig, _SEARCHED, _SEARCH_WINDOW)
+
+    def fit(self, data: Columns) -> Fit:
+        starts, signal, errors, _ = self.edge(data)
+        panel, first = self.draw(starts, signal, errors), first_light(signal, errors)
+        if first is None:
+            raise CalibrationError(
+                f"{{digitizer}} sees no signal from the readout tone within {_SEARCHED[1] * 1e6:g} "
+                "us. Check the tone's source, the amplifiers and the trigger cable, or raise "
+                "setup.readout_amplitude"
+            )
+        rough = Figure(value=max(starts[first], 0.0), error=self._width, unit="s")
+        before = self.known["time_of_flight"]
+        # Repeated alone, the search must not replace a fitted time that it only confirms.
+        confirmed = before.error and abs(before.value - rough.value) < 2 * self._width
+        return Fit({"time_of_flight": before if confirmed else rough}, panel)
+
+
+class Flight(_Comb):
+    """Fits the edge at the digitizer's full resolution."""
+
+    dark_length = 40e-9
+
+    def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
+        rough = known["time_of_flight"].value if "time_of_flight" in known else 0.0
+        span = rough + _AROUND_THE_EDGE[0], rough + _AROUND_THE_EDGE[1]
+        super().__init__("time of flight", settings, known, rig, span, _EDGE_WINDOW)
+
+    def fit(self, data: Columns) -> Fit:
+        starts, signal, errors, level = self.edge(data)
+        self.draw(starts, signal, errors)
+        first = first_light(signal, errors)
+        if first is None or starts[first] < starts[0] + self.dark_length:
+            raise CalibrationError(
+                "{digitizer} sees no edge where the search found one. Repeat the search, and "
+                "raise setup.readout_amplitude if the signal is weak"
+            )
+        try:
+            edge = fit_edge(starts, self._width, signal, errors, near=starts[first])
+        except MisfitError as misfit:
+            raise CalibrationError(
+                f"the tone's edge is neither a step nor a reflection from two cavities: {misfit}. "
+                "Look for an echo from a mismatched cable, or an amplifier that saturates"
+            ) from None
+        self.drawn = ()
+        against = _SINCE_TONE, starts + self._width / 2
+        panel = self.curves(data, edge.fit, _SIGNAL, ("along", "across"), against=against)
+        arrival = edge.fit["arrival"]
+        # The two clocks fix a time only to within a sample.
+        sampling = self._width / math.sqrt(12)
+        resolved = abs(arrival.value) > 3 * arrival.error + sampling
+        notes = []
+        if resolved and arrival.value < -2 * self._width:
+            notes.append(
+                f"the tone arrives {-arrival.value * 1e9:.0f} ns ahead of its trigger, so the time "
+                "of flight is taken as 0. Shorten the trigger's path"
+            )
+        flight = max(arrival.value, 0.0) if resolved else 0.0
+        scale = self.measurement_amplitude / self.settings.readout_amplitude
+        figures = {
+            "time_of_flight": Figure(
+                value=flight, error=math.hypot(arrival.error, sampling), unit="s"
+            ),
+            # Cavities reflect the whole tone in every state. With none, the step is all signal.
+            "tone_background": Figure(
+                value=scale * level.value if edge.rings else 0.0,
+                error=scale * level.error,
+                unit="V",
+            ),
+        }
+        return Fit(figures, panel, notes=notes)
+
+
+def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
+    """The first steps of a calibration.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far, which the caller adds to as results come.
+        rig: The instruments, whose limits decide how the windows are laid out.
+
+    Yields:
+        A search, and then the fit that gives ``time_of_flight`` and ``tone_background``.
+    """
+    yield FlightSearch(settings, known, rig)
+    yield Flight(settings, known, rig)

@@ -1,0 +1,147 @@
+"""Each qubit's excited population at the start of a shot, and what a herald leaves of it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpf_drivers import Rig, Sequence
+
+from ....._base.errors import CalibrationError
+from .....analysis.population import MOMENTS, pair_moments, populations
+from .....model.operators import Complexes, Floats
+from .....results.figure import QUBITS, Cause, Curves, Figure, Figures, Trace
+from .....results.readout import is_warm, population_shows
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.herald import Herald
+from ....shots.shot import BASIS
+from ...step import Columns, Experiment, Fit, StepPlan
+from .levels import STATE_AXIS, ReadoutLevels
+
+# Each state follows each other once, so what a short reset carries over falls on all alike.
+_ORDER = np.array([0, 0, 1, 0, 2, 0, 3, 1, 1, 2, 1, 3, 2, 2, 3, 3])
+_LARGEST_ERROR = 0.03
+
+
+def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
+    """The steps that decide on heralding. They need the final pulses and tone, and T1.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far, read afresh for each step.
+        rig: Not used: every station can run these steps.
+
+    Yields:
+        The steps, in order.
+    """
+    yield ReadoutLevels("herald levels", settings, known)
+    yield ThermalPopulation("thermal population", settings, known)
+
+
+class ThermalPopulation(Experiment):
+    """A herald, the pulses of a basis state, and a readout. See `analysis.population`."""
+
+    axis = Variable("point", "Shot of the round, in which each basis state follows each other")
+    units: ClassVar = {"product": "V^2", "passed": ""}
+    heralded = False
+    """It plays the herald itself, and keeps the shots that fail it."""
+
+    @property
+    def _herald(self) -> Herald:
+        return Herald(self.settings, self.known)
+
+    def plan(self) -> StepPlan:
+        plain = Sequence(
+            self.settings.sample_rate,
+            tuple(self.shot().turn(*turns).read() for turns in BASIS),
+            ((0.0, self.value("readout_length")),),
+        )
+        both = self._herald.applied(plain)
+        segments = [both.segments[state] for state in _ORDER]
+        points = np.arange(len(_ORDER), dtype=float)
+        return StepPlan(points, {"pair": segments}, self.shots(5000), both.windows)
+
+    def summarise(self, means: Complexes) -> dict[str, Any]:
+        return pair_moments(means[:, 0].real, means[:, 1].real, self._herald.passes(means[:, 0]))
+
+    @staticmethod
+    def _by_state(data: Columns, name: str, states: Floats = _ORDER) -> Floats:
+        """A moment, averaged over the points of each of ``states``: shape (4, groups)."""
+        return np.array([data[f"pair_{name}"][states == state].mean(axis=0) for state in range(4)])
+
+    def _carried(self, data: Columns) -> Figure:
+        """How much more excited each qubit is after a shot that ended in |11> than in |00>."""
+        after = self._by_state(data, "first", np.roll(_ORDER, 1))
+        levels = self._by_state(data, "second").mean(axis=1)
+        groups = (after[3] - after[0]) / (levels[3] - levels[0])
+        return Figure(value=groups.mean(), error=groups.std(ddof=1) / math.sqrt(len(groups)))
+
+    def _panel(self, data: Columns) -> Curves:
+        groups = self._by_state(data, "product") / self.value("readout_gain") ** 2
+        errors = groups.std(axis=1, ddof=1) / math.sqrt(groups.shape[1])
+        measured = groups.mean(axis=1)
+        # A constant and one term for each qubit leave out only the product of the two.
+        parity = np.array([1, -1, -1, 1])
+        fitted = measured - parity * (parity @ measured) / 4
+        trace = Trace(
+            label="", measured=measured.tolist(), errors=errors.tolist(), fitted=fitted.tolist()
+        )
+        return Curves(
+            name=self.name,
+            x_label=STATE_AXIS.label,
+            x_unit="",
+            x=[0, 1, 2, 3],
+            y_label="Covariance of X in two readouts",
+            traces=[trace],
+        )
+
+    def fit(self, data: Columns) -> Fit:
+        self.drawn = (self._panel(data),)
+        moments = {name: self._by_state(data, name) for name in MOMENTS}
+        found = populations(moments, self._herald.survival)
+        figures = {
+            "thermal_population": Figure(
+                value=(found.thermal[0].value + found.thermal[1].value) / 2,
+                error=math.hypot(found.thermal[0].error, found.thermal[1].error) / 2,
+            )
+        }
+        for qubit, thermal, residual in zip(QUBITS, found.thermal, found.residual, strict=True):
+            if not thermal.error < _LARGEST_ERROR:
+                raise CalibrationError(
+                    f"the excited population of {qubit} is not resolved ({thermal})"
+                )
+            figures[f"{qubit}_thermal_population"] = thermal
+            figures[f"{qubit}_residual_population"] = residual
+        figures["carried_population"] = carried = self._carried(data)
+        notes = []
+        if is_warm(figures):
+            before, after = (
+                " and ".join(f"{max(x.value, 0):.1%}" for x in pair)
+                for pair in (found.thermal, found.residual)
+            )
+            notes.append(
+                f"The qubits start {before} excited. A herald passes "
+                f"{moments['passed'].mean():.0%} of the shots, and leaves {after}"
+            )
+        if population_shows(carried):
+            notes.append(
+                f"{carried.value:.1%} of an excitation outlasts the reset, and so reaches the "
+                "next shot. A longer setup.reset_time would lower the population"
+            )
+        return Fit(figures, self.drawn, notes=notes)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        levels = self._by_state(data, "second").mean(axis=1) / self.value("readout_gain")
+        for qubit, flipped in zip(QUBITS, (2, 1), strict=True):
+            if abs(levels[0] - levels[flipped]) < 0.3:
+                yield Cause(
+                    f"a pi pulse on {qubit} hardly moves the readout",
+                    "Check that the tone is near both cavities, and that qubit's pulse",
+                )
+        if self.value("readout_noise") > 1:
+            yield Cause(
+                "one readout cannot tell the states apart",
+                "Raise setup.readout_amplitude, or setup.calibration_effort",
+            )

@@ -1,0 +1,1 @@
+"""The tone's frequency and strength."""

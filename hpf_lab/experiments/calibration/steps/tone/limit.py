@@ -1,0 +1,128 @@
+"""The strongest tone under which T1 holds."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpf_drivers import Rig
+
+from ....._base.errors import CalibrationError
+from .....model.operators import Floats
+from .....results.figure import QUBITS, Curves, Figure, Figures, Trace
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.shot import FLIP, NOTHING
+from ...step import Columns, Experiment, Fit, StepPlan
+from .strength import ringing_time
+
+_TOLERATED_RISE = 0.25
+"""T1 holds while the tone is not shown to add more than this part to the relaxation rate."""
+_HARMLESS = 0.01
+"""Or this part of k, for a qubit whose own T1 is too long to matter."""
+_LONGEST_TONE = 4e-6
+_STRENGTHS = 7
+
+
+class ToneLimit(Experiment):
+    """Each qubit's excited state against its ground state, after a long tone of each strength.
+
+    No curve is fitted, since a real qubit's T1 falls at resonances that no simple law describes.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far.
+        limit: The most volts that the readout output may play.
+    """
+
+    axis = Variable("strength", "Strength of the tone, k(t)/k")
+
+    def __init__(self, settings: Settings, known: Figures, limit: float) -> None:
+        super().__init__("T1 under the tone", settings, known)
+        # A hair under the limit, so that rounding in the tone's phase cannot pass it.
+        playable = (1 - 1e-9) * (limit / self.measurement_amplitude) ** 2
+        self._strongest = max(min(settings.max_strength, playable), 1.0)
+        fastest = max(*(self.value(f"{qubit}_relaxation_rate") for qubit in QUBITS), 1.0)
+        self._length = settings.on_grid(min(0.5 / fastest, _LONGEST_TONE))
+
+    def plan(self) -> StepPlan:
+        # The dark point is compared with all the others, so it is played twice.
+        strengths = np.r_[0, 0, np.geomspace(1, self._strongest, _STRENGTHS)]
+        wait = self.settings.on_grid(ringing_time(self.known))
+        preparations = {"ground": (NOTHING, NOTHING), "q1": (FLIP, NOTHING), "q2": (NOTHING, FLIP)}
+        traces = {
+            name: [
+                self.shot()
+                .turn(*turns)
+                .tone(self._length, self.measurement_amplitude * math.sqrt(strength))
+                .hold(wait)
+                .read()
+                for strength in strengths
+            ]
+            for name, turns in preparations.items()
+        }
+        return StepPlan(strengths, traces, self.shots(2000))
+
+    def _added_rates(self, data: Columns, qubit: str) -> tuple[Floats, Floats]:
+        left, errors = self.contrast(data, "ground", qubit)
+        dark, dark_error = left[:2].mean(), math.hypot(*errors[:2]) / 2
+        if not dark > 10 * dark_error:
+            raise CalibrationError(
+                f"{{digitizer}} cannot tell whether {qubit} is excited, even with no tone. Repeat "
+                "its pi pulse's calibration, or raise setup.calibration_effort"
+            )
+        # A qubit that the tone empties has a rate of at least this.
+        left = np.maximum(left, errors)
+        relative = np.hypot(errors / left, dark_error / dark)
+        return np.log(dark / left)[2:] / self._length, relative[2:] / self._length
+
+    def fit(self, data: Columns) -> Fit:
+        strengths, traces, failures = data["strength"][2:], [], []
+        for qubit in QUBITS:
+            added, errors = self._added_rates(data, qubit)
+            own = max(self.value(f"{qubit}_relaxation_rate"), 0.0)
+            tolerated = max(_TOLERATED_RISE * own, _HARMLESS * self.value("k"))
+            if (failed := np.flatnonzero(added - 2 * errors > tolerated)).size:
+                failures.append((failed[0], qubit, 1 / (own + added[failed[0]])))
+            rates, bars = (1e-6 * (own + added)).tolist(), (1e-6 * errors).tolist()
+            traces.append(Trace(label=qubit, measured=rates, errors=bars, fitted=[]))
+        panel = Curves(
+            name=self.name,
+            x_label=self.axis.label,
+            x_unit="",
+            x=strengths.tolist(),
+            y_label="1/T1 (1/us)",
+            traces=traces,
+        )
+        safe, notes, caveats = strengths[-1], [], []
+        if failures:
+            place, qubit, lifetime = min(failures)
+            safe = strengths[max(place - 1, 0)]
+            falls = f"the T1 of {qubit} falls to {lifetime * 1e6:.2g} us under"
+            if place:
+                notes.append(
+                    f"{falls} {strengths[place]:.2g} k, so designs stay within {safe:.2g} k"
+                )
+            else:
+                caveats.append(
+                    f"{falls} the protocol's own tone, which predictions do not allow for. Lower "
+                    "setup.measurement_amplitude or setup.target_k"
+                )
+        elif safe < self.settings.max_strength:
+            notes.append(f"the readout output's voltage limit keeps designs within {safe:.2g} k")
+        return Fit({"safe_strength": Figure(value=safe)}, panel, notes=notes, caveats=caveats)
+
+
+def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
+    """The step that finds ``safe_strength``, if ``setup.max_strength`` is above 1.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far, with the tone's final frequency and amplitude.
+        rig: The instruments, for the largest tone that they allow.
+
+    Yields:
+        That step, or nothing.
+    """
+    if settings.max_strength > 1:
+        yield ToneLimit(settings, known, rig.awg.readout.voltage_limit())

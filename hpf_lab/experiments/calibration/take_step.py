@@ -1,0 +1,132 @@
+"""Taking one step: acquire, store, fit, and keep a refusal with its data."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from ..._base.errors import CalibrationError, InputError
+from ...results.figure import Cause, Figure, Figures
+from ...results.step import StepResult
+from ...station.bench import Bench
+from ...storage import Database
+from ...storage.steps import STEP, step_layout
+from .refusal import RefusedError, likely_causes, refused_curves
+from .step import FEWEST_SHOTS, Columns, Experiment, Fit
+
+# What data far from a model does to the arithmetic of a fit. A Figure refuses NaN.
+_BROKEN_FIT = (ArithmeticError, np.linalg.LinAlgError, ValidationError)
+
+
+def fewer_shots(usual: int, share: float) -> int:
+    """That ``share`` of the ``usual`` shots at a point, but no fewer than a fit needs."""
+    return max(int(usual * share), min(usual, FEWEST_SHOTS))
+
+
+def take_step(
+    experiment: Experiment,
+    bench: Bench,
+    database: Database,
+    *,
+    share: float = 1.0,
+    metadata: Mapping[str, str] | None = None,
+) -> StepResult:
+    """Tune the instruments to what ``experiment`` knows, then acquire, store and fit.
+
+    Args:
+        experiment: The step.
+        bench: Where to play it.
+        database: Where to store it.
+        share: The fraction of its usual shots to take.
+        metadata: More to store with its run.
+
+    Returns:
+        What it found.
+
+    Raises:
+        RefusedError: If the data does not support a result. The data is stored all the same.
+    """
+    bench.update(experiment.known)
+    plan = experiment.plan()
+    plan = replace(plan, shots_a_point=fewer_shots(plan.shots_a_point, share))
+    fridge_time = experiment.fridge_time(bench.rig, plan)
+    data = experiment.acquire(bench, plan)
+    units = {column: experiment.unit_of(column) for column in data}
+    variables, arrays, shapes = step_layout(experiment.axis, data, units)
+    stored: dict[str, str | int] = {
+        "settings": experiment.settings.model_dump_json(),
+        "known": _figures_json(experiment.known),
+        "shots": plan.shots,
+        **shapes,
+        **(metadata or {}),
+    }
+    with database.run(experiment.name, STEP, variables, stored, bench.snapshot()) as writer:
+        writer.add(arrays)
+        step = StepResult(
+            name=experiment.name,
+            fridge_time=fridge_time,
+            timestamp=time.time(),
+            simulated=bench.simulated,
+            run_id=writer.run_id,
+            guid=writer.guid,
+            **_outcome(experiment, data, bench),
+        )
+        found = {"step": step.model_dump_json(), "summary": _summary(step)}
+        if step.status == "refused":
+            writer.annotate(**found)
+            raise RefusedError(step)
+        found["figures"] = _figures_json(step.figures)
+        if step.curves:
+            found["fit"] = step.curves[0].model_dump_json()
+        writer.annotate(**found)
+    return step
+
+
+def _outcome(experiment: Experiment, data: Columns, bench: Bench) -> dict[str, Any]:
+    """The fields of a `StepResult` that the fit decides."""
+
+    def named(text: str) -> str:
+        for role in ("awg", "digitizer", "controller"):
+            text = text.replace(f"{{{role}}}", getattr(bench.rig, role).name)
+        return text
+
+    experiment.drawn = ()
+    try:
+        fit = experiment.fit(data)
+    except (CalibrationError, *_BROKEN_FIT) as error:
+        reason = str(error)
+        if isinstance(error, ValidationError):
+            reason = "the fit gave a result that is not finite"
+        elif not isinstance(error, CalibrationError):
+            reason = f"the fit broke down on this data ({error})"
+        causes = likely_causes(experiment, data, error)
+        return {
+            "status": "refused",
+            "reason": named(reason),
+            "causes": [Cause(named(cause.finding), named(cause.remedy)) for cause in causes],
+            "curves": refused_curves(experiment, data, error),
+        }
+    if not (isinstance(fit, Fit) and all(isinstance(x, Figure) for x in fit.figures.values())):
+        raise InputError(f"the fit of {experiment.name!r} must return Fit({{name: Figure}})")
+    return {
+        "figures": fit.figures,
+        "curves": fit.panels,
+        "readout": fit.readout,
+        "transient": fit.transient,
+        "notes": [named(note) for note in fit.notes],
+        "caveats": [named(caveat) for caveat in fit.caveats],
+    }
+
+
+def _summary(step: StepResult) -> str:
+    if step.status == "refused":
+        return f"refused: {step.reason.partition('. ')[0]}"
+    return ", ".join(f"{name} = {figure}" for name, figure in list(step.figures.items())[:2])
+
+
+def _figures_json(figures: Figures) -> str:
+    return json.dumps({name: figure.model_dump() for name, figure in figures.items()})

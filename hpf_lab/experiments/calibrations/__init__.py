@@ -1,1 +1,0 @@
-"""One module a calibration. `sequence` puts them in order."""

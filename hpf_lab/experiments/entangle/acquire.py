@@ -1,0 +1,161 @@
+"""Taking and storing the shots of one entanglement run."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.progress import is_shown, show_status, track
+from ..._base.units import with_error
+from ...analysis.filtering import filter_records, filter_slices
+from ...analysis.selection import analyse_shots
+from ...analysis.shots import RunningEstimate, Shots, median_scores
+from ...analysis.tomography import SETTINGS
+from ...results.result import Result
+from ...station.bench import Bench
+from ...storage import Database, RunWriter, Variable
+from ...storage.files.table_json import table_to_json
+from ...storage.records import RecordScale
+from ...storage.results import store_analysis, write_mask
+from ...storage.shots import shot_variables
+from .compile import Prepared
+from .references import Sorted
+
+# The bootstrap that gives the reported error scatters by 5%.
+_STOPPING_MARGIN = 0.93
+
+
+def _columns(
+    prepared: Prepared, block: Sorted, records: NDArray[np.complex64] | None, sample_rate: float
+) -> dict[str, NDArray[Any]]:
+    """What is stored of each shot in a block."""
+    calibration, record = prepared.calibration, prepared.record
+    slices = (block.slices - calibration["signal_offset"].value) / calibration["signal_gain"].value
+    delta_v = slices.real - prepared.slice_backgrounds
+    columns = {
+        "readout_i": block.readout.real,
+        "readout_q": block.readout.imag,
+        "reference_i": block.reference_readout.real,
+        "reference_q": block.reference_readout.imag,
+        "delta_v": delta_v @ record.shares(),
+        **dict(zip(record.slice_names, delta_v.T, strict=True)),
+    }
+    if record.arc:
+        columns["delta_q"] = slices.imag @ record.shares()
+    if record.selection.method == "filter":
+        if records is None:
+            states = filter_slices(delta_v, record.slices, prepared.table, calibration)
+        else:
+            states = filter_records(records, sample_rate, prepared.table, calibration)
+        columns["filter_fidelity"] = states.shot_fidelities[:, -1]
+    labels: dict[str, NDArray[Any]] = {
+        "setting": np.arange(len(delta_v)) % len(SETTINGS),
+        "reference": block.reference,
+    }
+    if block.heralded is not None:
+        labels["heralded"] = block.heralded
+    return {name: x.astype(np.int8) for name, x in labels.items()} | {
+        name: x.astype(np.float32) for name, x in columns.items()
+    }
+
+
+@contextmanager
+def _raw_run(
+    bench: Bench, database: Database, shots: RunWriter, scale: RecordScale
+) -> Iterator[RunWriter]:
+    variables = [Variable("record", "I and Q codes: (shot, sample, quadrature)")]
+    metadata = {
+        "source": shots.guid,
+        "scale": scale.model_dump_json(),
+        "summary": f"of run {shots.run_id}",
+    }
+    parents = {shots.guid: "raw records of"}
+    with database.run(
+        "raw records", "records", variables, metadata, bench.snapshot(), parents
+    ) as raw:
+        shots.annotate(records=raw.guid)
+        yield raw
+
+
+def _blocks(
+    bench: Bench, database: Database, prepared: Prepared, writer: RunWriter
+) -> Iterator[dict[str, NDArray[Any]]]:
+    """Acquire and store one block after another, and yield the columns of each."""
+    rig, record, layout = bench.rig, prepared.record, prepared.layout
+    limits = rig.digitizer.limits
+    scale, lead = RecordScale.of(limits), round(layout.table_start * limits.sample_rate)
+    with ExitStack() as stack:
+        raw = prepared.job.raw and stack.enter_context(_raw_run(bench, database, writer, scale))
+        running = RunningEstimate(prepared.calibration, prepared.predicted_state)
+        for first in track(range(0, record.shots, record.block), "measuring"):
+            acquisition = rig.acquire(layout.played(record.block), prepared.needs_records)
+            block = layout.sort(acquisition.means, record.block)
+            records = acquisition.records
+            if records is not None:
+                records = records[block.places, lead:]
+            columns = _columns(prepared, block, records, limits.sample_rate)
+            # Records first, so that after a kill every stored shot has its record.
+            if raw and records is not None:
+                raw.add({"record": scale.encode(records)})
+            writer.add({"shot": np.arange(first, first + record.block, dtype=np.int32), **columns})
+            yield columns
+            if record.until_error or is_shown():
+                fidelity, error = running.add(Shots.of(columns.__getitem__, record))
+                if np.isfinite(error):
+                    show_status(f"F = {with_error(fidelity, error)}")
+                if error <= _STOPPING_MARGIN * (record.until_error or 0):
+                    return
+
+
+def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
+    """Play ``prepared`` on ``bench``, store each block in ``database``, and return the result."""
+    record, calibration = prepared.record, prepared.calibration
+    bench.rig.load(prepared.compiled)
+    metadata = {
+        "table": table_to_json(prepared.table),
+        "calibration": calibration.model_dump_json(),
+        "record": record.model_dump_json(),
+    }
+    name = f"entangle ({record.label(prepared.table)}, {prepared.table.duration * 1e6:.4g} us)"
+    parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
+    snapshot, variables = bench.snapshot(), shot_variables(record)
+    with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
+        blocks = [
+            {name: values for name, values in columns.items() if name not in record.slice_names}
+            for columns in _blocks(bench, database, prepared, writer)
+        ]
+
+        def column(name: str) -> NDArray[Any]:
+            return np.concatenate([block.pop(name) for block in blocks])
+
+        record = record.model_copy(update={"shots": len(blocks) * record.block})
+        if record.selection.method == "filter":
+            scores = column("filter_fidelity")
+        else:
+            scores = median_scores(column, record)
+        analysis, mask = analyse_shots(
+            Shots.of(column, record), scores, calibration, record.selection, database.seed
+        )
+        if analysis.postselected:
+            write_mask(writer, mask, record.block)
+        writer.annotate(
+            record=record.model_dump_json(),
+            analysis=analysis.model_dump_json(),
+            summary=str(analysis.all_shots),
+        )
+    result = Result(
+        run_id=writer.run_id,
+        guid=writer.guid,
+        db=database.path,
+        sample=database.sample,
+        seed=database.seed,
+        simulated=bench.simulated,
+        partial=False,
+        table=prepared.table,
+        calibration=calibration,
+        record=record,
+        analysis=analysis,
+    )
+    return store_analysis(database, result, snapshot)

@@ -1,0 +1,219 @@
+"""A planned experiment, compiled against a station's limits with no output enabled."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from qcodes.station import Station
+from scipy.special import ndtr
+
+from hpf_drivers import FeedbackTable, Finding, LimitError, Usage
+
+from ..._base.identity import identity_text
+from ..._base.units import Quantity
+from ...analysis.selection import checked_selection
+from ...protocols import Protocol
+from ...protocols.design import as_protocol
+from ...results.calibration import Calibration
+from ...results.model_of import value_or_zero
+from ...results.record import Timing
+from ...station.bench import Bench
+from ...storage import DEFAULT_DATABASE
+from ...storage.files.text import PathLike
+from ..calibration.repeating import refresh_allowance
+from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from ..calibration.schedule import Recipe
+from ..calibration.step import Experiment
+from ..shots.pulse_leakage import pulse_leakage
+from ..shots.shot import measurement_amplitude
+from .compile import prepare
+from .loop_needs import LoopNeeds, loop_needs
+from .run_request import DEFAULT_SHOTS, Job, checked_shots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """What `check` found. Times are of the shots alone, without uploads and analysis.
+
+    Attributes:
+        usage: Each instrument's limits, and how much of them the experiment takes.
+        clipping: The fraction of the readout's samples that are expected to clip the ADC.
+        preflight: What the instruments say of their own state.
+        loop: The gain and the headroom that the analog loop needs, if the table uses it.
+        leakage: The population that each pulse leaves in the third level, by calculation.
+        step_times: The seconds that each step of the calibration takes.
+        refresh_time: The seconds that ``calibrate(refresh=True)`` takes.
+        upload_size: The bytes that the run's sequence takes, or 0 if the AWG does not say.
+        simulated: Whether the station or the calibration is simulated.
+        nominal: Whether the figures are the station file's guesses, not a calibration.
+    """
+
+    identities: dict[str, dict[str, Any]]
+    usage: dict[str, list[Usage]]
+    clipping: float
+    calibration_time: float
+    measurement_time: float
+    predicted_fidelity: float
+    coarsening_loss: float
+    nominal: bool
+    table: FeedbackTable
+    timing: Timing
+    preflight: list[Finding] = field(default_factory=list)
+    loop: LoopNeeds | None = None
+    leakage: dict[str, float] = field(default_factory=dict)
+    step_times: dict[str, float] = field(default_factory=dict)
+    refresh_time: float = 0.0
+    upload_size: int = 0
+    simulated: bool = False
+
+    @property
+    def faults(self) -> list[Finding]:
+        """The findings of the pre-flight list that would stop a run."""
+        return [finding for finding in self.preflight if finding.status == "fault"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings as JSON takes them, in SI units."""
+        plain = ("identities", "clipping", "calibration_time", "measurement_time", "nominal")
+        return {
+            **{name: getattr(self, name) for name in plain},
+            "expected_duration": self.calibration_time + self.measurement_time,
+            "predicted_fidelity": self.predicted_fidelity,
+            "coarsening_loss": self.coarsening_loss,
+            "protocol": self.table.protocol,
+            "duration": self.table.duration,
+            "latency": self.table.latency,
+            "preflight": [asdict(finding) for finding in self.preflight],
+            "loop": self.loop and asdict(self.loop),
+            "leakage": self.leakage,
+            "step_times": self.step_times,
+            "refresh_time": self.refresh_time,
+            "upload_size": self.upload_size,
+            "simulated": self.simulated,
+            "usage": {name: [asdict(x) for x in items] for name, items in self.usage.items()},
+        }
+
+    def __str__(self) -> str:
+        lines = []
+        for name, identity in self.identities.items():
+            lines.append(f"{name}: {identity_text(identity)}")
+            lines += [
+                f"  {x.resource:<36}{x.used:>10.4g} of {x.limit:<10.4g}{x.unit:<13}"
+                f"{x.used / x.limit:4.0%}"
+                for x in self.usage.get(name, ())
+            ]
+        if self.preflight:
+            lines += ["Pre-flight:", *(f"  {x.status:<9}{x}" for x in self.preflight)]
+        leakage = ", ".join(f"{name} {share:.1g}" for name, share in self.leakage.items())
+        source = "the station file's guesses" if self.nominal else "the calibration"
+        source += " (SIMULATED)" if self.simulated else ""
+        loss = f" (coarsening costs {self.coarsening_loss:.1e})" if self.coarsening_loss else ""
+        return "\n".join(
+            [
+                *lines,
+                f"{self.table.protocol} for {self.table.duration * 1e6:.4g} us fits, by {source}.",
+                f"  expected clipping    {self.clipping:.2g} of the readout's samples",
+                f"  expected duration    {self.calibration_time:.0f} s to calibrate, "
+                f"{self.measurement_time:.1f} s to measure, {self.refresh_time:.0f} s to refresh",
+                f"  leakage to |2>       {leakage}",
+                *([f"  analog loop          {self.loop}"] if self.loop else []),
+                f"  predicted fidelity   {self.predicted_fidelity:.3f}{loss}",
+                *(f"A run would stop at this fault: {finding}." for finding in self.faults),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def _clipping(bench: Bench, calibration: Calibration) -> float:
+    """Of I in the strong readout, for the worse of X = ±1."""
+    digitizer, gain = bench.rig.digitizer, abs(calibration["signal_gain"].value)
+    noise = gain * math.sqrt(digitizer.limits.sample_rate / (8 * calibration["eta_k"].value))
+    level = abs(calibration["readout_gain"].value) + abs(calibration["signal_offset"].value)
+    # Cavities reflect the whole tone, which passes through I while they fill.
+    strong = bench.settings.readout_amplitude / measurement_amplitude(
+        bench.settings, calibration.figures
+    )
+    level += strong * value_or_zero(calibration.figures, "tone_background")
+    edge = digitizer.limits.input_range
+    clipping = float(ndtr((level - edge) / noise) + ndtr((-level - edge) / noise))
+    if clipping > digitizer.tolerated_clipping:
+        raise LimitError(
+            f"{digitizer.name}: {clipping:.1%} of the samples would clip: the signal reaches "
+            f"{level:.3g} V with {noise:.3g} V of noise, and the range is +-{edge:g} V"
+        )
+    return clipping
+
+
+def check(
+    station: Station,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    optimize_for: str | None = None,
+    shots: int = DEFAULT_SHOTS,
+    postselect: str = "none",
+    keep: Quantity = 0.5,
+    calibration: Calibration | int | str | None = None,
+    db: PathLike = DEFAULT_DATABASE,
+) -> Check:
+    """Identify the instruments, and compile what `run` would play. Nothing is uploaded.
+
+    Args:
+        station: The instruments.
+        protocol: A name, a `Protocol` with further options, or a table.
+        duration: From the prepared state to tomography.
+        steps: The number of windows, for a protocol that has them.
+        optimize_for: For ``optimized`` and ``estimator``: ``all`` shots, or those ``kept``.
+        shots: The total over the 36 tomography settings.
+        postselect: ``median``, ``filter`` or ``none``.
+        keep: The fraction that post-selection keeps.
+        calibration: One to reuse: itself, its run in ``db``, or ``"latest"``. Without one, the
+            station file's guesses stand in for it.
+        db: The database that holds that calibration.
+
+    Returns:
+        The instruments' state, how much of each limit is used, and how long it all takes.
+
+    Raises:
+        LimitError: If the experiment or its calibration would not fit. It names the limit.
+    """
+    bench = Bench(station)
+    job = Job(
+        as_protocol(protocol, duration, steps, optimize_for),
+        checked_shots(shots),
+        checked_selection(postselect, keep),
+    )
+    reused = reused_calibration(bench, bool(job.protocol.kinds), calibration, db, DEFAULT_SAMPLE)
+    job.precheck(bench, reused)
+    figures = reused or bench.nominal_calibration()
+    bench.update_controller(figures.figures)
+    known = bench.nominal_figures() | figures.figures
+    timed = [
+        (step, step.fridge_time(bench.rig))
+        for step in Recipe(bench, bool(job.protocol.kinds)).steps(known)
+        if isinstance(step, Experiment) and (reused is None or step.drifts)
+    ]
+    step_times = {} if reused else {step.name: time for step, time in timed}
+    drifting = sum(time for step, time in timed if step.drifts)
+    prepared = prepare(bench, job, figures, seed=0)
+    return Check(
+        identities=bench.identities(),
+        usage={role.name: role.usage(prepared.compiled) for role in bench.rig.roles},
+        clipping=_clipping(bench, figures),
+        calibration_time=sum(step_times.values()),
+        measurement_time=prepared.layout.played(prepared.record.shots)
+        * bench.rig.awg.shot_time(prepared.compiled),
+        predicted_fidelity=prepared.record.prediction.fidelity[-1],
+        coarsening_loss=prepared.record.coarsening_loss,
+        nominal=reused is None,
+        table=prepared.table,
+        timing=prepared.record.timing,
+        preflight=bench.rig.preflight(),
+        loop=loop_needs(prepared.table, figures, bench.settings),
+        leakage=pulse_leakage(bench.settings, figures.figures, bench.setup.anharmonicity()),
+        step_times=step_times,
+        upload_size=bench.rig.awg.upload_size(prepared.compiled),
+        simulated=bench.simulated or figures.simulated,
+        refresh_time=min(drifting, refresh_allowance(bench.settings)),
+    )

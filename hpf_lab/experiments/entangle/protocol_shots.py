@@ -1,0 +1,156 @@
+"""The shots that entangle: prepare, measure with feedback, let the cavities empty, tomography."""
+
+import itertools
+import math
+
+import numpy as np
+
+from hpf_drivers import Curve, FeedbackTable, Rig, Segment, Sequence
+from hpf_drivers.sequence import DRIVE_CHANNELS
+
+from ..._base.grid import to_grid
+from ...analysis.signal import background, stark_phases
+from ...analysis.tomography import SETTINGS, TURNS, Turn
+from ...model.device import Device
+from ...model.frames import Frames, choose_frames
+from ...model.operators import Floats
+from ...model.playback import continuous_action, gate_of, ring_down_wait
+from ...results.calibration import Calibration
+from ...results.figure import QUBITS
+from ...results.settings import Settings
+from ..shots.loop_offsets import with_gated_offsets_cancelled
+from ..shots.shot import FLIP, Z_TO_X, Shot, measurement_amplitude
+
+MAX_SLICES = 12
+_ROUND_SLICE = 100e-9
+
+
+def sample_edges(table: FeedbackTable, device: Device, rate: float, grid: float) -> Floats:
+    """The edges of samples at ``rate``, from the start of ``table`` to the tomography pulses."""
+    end = table.duration + to_grid(ring_down_wait(table, device.ring_down_time), grid, "up")
+    return np.arange(round(end * rate) + 1) / rate
+
+
+def slices_of(table: FeedbackTable, device: Device, rig: Rig) -> list[tuple[float, float]]:
+    """The spans whose ΔV is stored: the windows of ``table``, or else round steps of time."""
+    grid, spacing = rig.grid, rig.digitizer.limits.min_spacing
+    own = [(w.start, w.stop) for w in table.windows] if len(table.windows) < MAX_SLICES else []
+    edges = sample_edges(table, device, 1 / grid, grid)
+    lit = np.flatnonzero(gate_of(table, edges, device.ring_up_time))
+    end = own[0][0] if own else edges[lit[-1] + 1] if lit.size else table.duration
+    step = _ROUND_SLICE * math.ceil(
+        max(end / (MAX_SLICES - len(own)), spacing) / _ROUND_SLICE - 1e-6
+    )
+    step = grid * max(math.ceil(step / grid - 1e-6), 1)
+    starts = step * np.arange(math.ceil(end / step - 1e-6))
+    return [(float(start), float(min(start + step, end))) for start in starts] + own
+
+
+class _ShotMaker:
+    """All that the shots of one table share. Times count from the table's start."""
+
+    def __init__(
+        self, table: FeedbackTable, calibration: Calibration, settings: Settings, steers: bool
+    ) -> None:
+        self.table, self.settings, self.figures = table, settings, calibration.figures
+        device = calibration.device()
+        self.edges = edges = sample_edges(table, device, settings.sample_rate, settings.grid)
+        self.gate = gate_of(table, edges, device.ring_up_time)
+        self.background = background(calibration, table, edges)
+        stark = stark_phases(calibration, table, edges)
+        acting = continuous_action(table, edges, device)
+        self.frames = choose_frames(table, edges, stark, acting, steers, 2 * settings.pulse_length)
+        self._pulse_samples = round(settings.pulse_length * settings.sample_rate)
+        self._angles = self._sample_angles(self.frames, stark)
+
+    def _sample_angles(self, frames: Frames, stark: Floats) -> Floats:
+        """Each qubit's frame in each sample, from the preparation to the tomography pulses."""
+        per_sample = frames.carrier_rates / self.settings.sample_rate
+        into_pulse = np.outer(np.arange(self._pulse_samples) + 0.5, per_sample)
+        return np.concatenate(
+            [
+                frames.angles[0] - into_pulse[::-1],
+                frames.angles[:-1] + (np.diff(stark, axis=0) + per_sample) / 2,
+                frames.angles[-1] + into_pulse,
+            ]
+        )
+
+    def _open_loop_drive(self) -> dict[str, Floats]:
+        if not self.table.drive:
+            return {}
+        turns = self.table.drive.means(self.edges) * self.settings.pulse_length / math.pi
+        return {
+            y: turns * self.figures[f"{qubit}_pi_amplitude"].value
+            for qubit, (_, y) in zip(QUBITS, DRIVE_CHANNELS, strict=True)
+        }
+
+    def segment(self, preparation: Turn, setting: tuple[Turn, Turn]) -> Segment:
+        settings, pulse = self.settings, self.settings.pulse_length
+        amplitude = measurement_amplitude(settings, self.figures)
+        tone = amplitude * np.sqrt(self.table.strengths(self.edges))
+        shot = Shot(settings, self.figures).turn(preparation, preparation).trigger()
+        shot.tone(self.edges[-1], tone, gate=self.gate, **self._open_loop_drive())
+        for edge, (first, second) in self.frames.turns.items():
+            # Two π pulses turn a qubit about z by twice the angle between their axes.
+            done = pulse + self.edges[edge]
+            shot.turn(FLIP, FLIP, start=done - 2 * pulse)
+            shot.turn((math.pi, first / 2), (math.pi, second / 2), start=done - pulse)
+        segment = shot.in_frames(self._angles).tomography(*setting, frame=self.frames.angles[-1])
+        return self._cancelled(segment) if self.table.gain else segment
+
+    def _cancelled(self, segment: Segment) -> Segment:
+        def placed(values: Floats) -> Floats:
+            before = self._pulse_samples
+            return np.pad(values, (before, segment.samples - before - len(values)))
+
+        signal_gain = self.figures["signal_gain"].value
+        gains = {
+            qubit: placed(curve.means(self.edges))
+            / (signal_gain * self.figures[f"{qubit}_loop_gain"].value)
+            for qubit, curve in zip(QUBITS, self.table.gains, strict=True)
+            if curve
+        }
+        volts = placed(signal_gain * self.background)
+        return with_gated_offsets_cancelled(segment, self.settings, self.figures, gains, volts)
+
+
+def entanglement_sequence(
+    table: FeedbackTable,
+    slices: list[tuple[float, float]],
+    calibration: Calibration,
+    settings: Settings,
+    steers_lookups: bool,
+) -> Sequence:
+    """A segment for each tomography setting, so that shot ``i`` has setting ``i % 36``.
+
+    Args:
+        table: The feedback.
+        slices: The spans of the table that the digitizer averages, ahead of the readout.
+        calibration: It gives the pulses, the qubits' frames and the offsets to cancel.
+        settings: The station's settings.
+        steers_lookups: Whether the controller can play a look-up's pulse about any axis.
+
+    Returns:
+        The sequence, not yet compiled.
+    """
+    maker = _ShotMaker(table, calibration, settings, steers_lookups)
+    # Both qubits along one of the six axes, in turn, is the maximally mixed triplet.
+    preparations = TURNS if table.initial == "mixed" else (Z_TO_X,)
+    segments = tuple(maker.segment(*pair) for pair in itertools.product(preparations, SETTINGS))
+    edges, frames = maker.edges, maker.frames
+    readout = float(edges[-1]) + settings.pulse_length
+    first, second = (frames.carrier_rates / math.tau).tolist()
+    needs_background = table.kinds - {"continuous"} and maker.background.any()
+    return Sequence(
+        settings.sample_rate,
+        segments,
+        (*slices, (readout, readout + calibration["readout_length"].value)),
+        settings.reset_time,
+        table,
+        settings.pulse_length,
+        carrier_offsets=(first, second),
+        lookup_axes=tuple(map(tuple, frames.lookup_axes.tolist())),
+        background=Curve((edges[1:] + edges[:-1]) / 2, maker.background)
+        if needs_background
+        else None,
+    )

@@ -1,0 +1,121 @@
+"""What to measure, checked before any time is spent on the fridge."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpf_drivers import FeedbackTable, InputError, LimitError
+
+from ..._base.errors import HpfWarning
+from ..._base.units import MAX_SHOTS, Quantity, count, quantity
+from ...analysis.selection import require_enough_kept
+from ...analysis.tomography import SETTINGS, shots_for_error
+from ...protocols import Aim, Protocol, retime
+from ...protocols.design import playable_table
+from ...results.analysis import Selection
+from ...results.calibration import Calibration
+from ...station.bench import Bench
+
+DEFAULT_SHOTS = 72_000
+
+
+def checked_error(until_error: Quantity | None) -> float | None:
+    """``until_error`` as a number, if it is given. Refuses one that no run could stop at."""
+    error = None if until_error is None else quantity(until_error, "", "until_error")
+    if error is not None and not 1e-4 <= error < 0.5:
+        raise InputError(
+            f"until_error is the error of F to stop at, from 0.0001 to below 0.5, not {error:g}"
+        )
+    return error
+
+
+def checked_shots(shots: int | float | str | None, until_error: float | None = None) -> int:
+    """``shots`` as a whole number. By default it is ample for ``until_error``, if that is given."""
+    if shots is None and until_error:
+        ample = 4 * shots_for_error(np.diag(np.full(4, 0.25 + 0j)), until_error)
+        return min(max(ample, DEFAULT_SHOTS // 10), MAX_SHOTS)
+    return count(DEFAULT_SHOTS if shots is None else shots, "shots", len(SETTINGS), MAX_SHOTS)
+
+
+@dataclass(frozen=True)
+class Job:
+    """One entanglement run.
+
+    Attributes:
+        protocol: What to design, or a finished table.
+        shots: The total over all tomography settings.
+        selection: The post-selection.
+        raw: Whether to store every shot's samples.
+        gain_scale: Multiplies the table's gains and angles.
+        until_error: Stop early once the error of F is this small.
+    """
+
+    protocol: Protocol | FeedbackTable
+    shots: int
+    selection: Selection
+    raw: bool = False
+    gain_scale: float = 1.0
+    until_error: float | None = None
+
+    @property
+    def _kept(self) -> Aim:
+        return Aim(self.selection.method, self.selection.keep)
+
+    def precheck(self, bench: Bench, calibration: Calibration | None) -> None:
+        """Refuse now what cannot be played.
+
+        Args:
+            bench: The station.
+            calibration: The one to be reused. With ``None``, only what none could play is refused.
+        """
+        protocol, digitizer = self.protocol, bench.rig.digitizer
+        kinds = protocol.kinds
+        bench.rig.controller.require(kinds)
+        require_enough_kept(self.selection, self.shots)
+        if "estimator" in kinds and self.gain_scale != 1:
+            raise InputError("the estimator has no gain to scale")
+        if self.raw and not digitizer.limits.has_records:
+            raise LimitError(f"{digitizer.name}: returns window means only, not raw records")
+        longest = digitizer.limits.max_record_length - 2 * bench.settings.max_readout_length
+        if (protocol.duration or 0) > longest:
+            raise LimitError(
+                f"{digitizer.name}: a duration of {protocol.duration:g} s is beyond the limit of "
+                f"{longest:.3g} s that its record length leaves"
+            )
+        constraints = bench.constraints(calibration)
+        if isinstance(protocol, FeedbackTable):
+            retime(protocol, constraints)
+            steps = len(protocol.windows)
+        else:
+            protocol.aim(self._kept)
+            steps = protocol.steps or int(kinds == {"lookup"})
+            if steps and protocol.duration:
+                constraints.equal_windows(protocol.duration, steps)
+        if steps > constraints.max_windows:
+            raise LimitError(
+                f"{bench.rig.controller.name}: the table size needs {steps} windows, but the "
+                f"limit is {constraints.max_windows} windows"
+            )
+
+    def table(self, bench: Bench, calibration: Calibration) -> tuple[FeedbackTable, float]:
+        """Make the table that this station plays.
+
+        Args:
+            bench: The station.
+            calibration: The figures to design for.
+
+        Returns:
+            The table, and the fidelity that merging its bins is predicted to cost.
+        """
+        wanted, constraints = self.protocol, bench.constraints(calibration)
+        table, loss = playable_table(wanted, calibration.device(), constraints, self._kept)
+        allowed = wanted.dead_time if isinstance(wanted, FeedbackTable) else table.dead_time
+        if table.dead_time > allowed + constraints.grid / 2:
+            warnings.warn(
+                f"the table was given this station's latency ({table.latency * 1e9:.6g} ns) "
+                f"and pulse length, and now lasts {table.duration * 1e9:.6g} ns",
+                HpfWarning,
+                stacklevel=2,
+            )
+        return table.scaled(self.gain_scale), loss

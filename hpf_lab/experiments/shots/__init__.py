@@ -1,0 +1,1 @@
+"""Building a shot: pulses, the herald and the loop's offsets."""

@@ -1,0 +1,167 @@
+"""Heralding: a readout before each shot, which picks out the shots that start in |00>."""
+
+import cmath
+import math
+from collections.abc import Sequence as Listing
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpf_drivers import Segment, Sequence
+
+from ...analysis.population import ground_level
+from ...model.operators import Complexes, Floats
+from ...results.figure import QUBITS, Figures
+from ...results.readout import is_warm
+from ...results.settings import Settings
+from .shot import Shot
+
+_SHORTEST_WAIT = 300e-9
+"""After the herald. It also clears the Qblox's least spacing of windows, and slow amplifiers."""
+_LIFETIMES_TO_RESET = 4
+_LONGEST_PADDING = 0.05
+"""In units of T1. A qubit warms up again while it waits, by this share of its population."""
+_LATEST_TRIGGER = 10e-6
+_WIDTHS_FROM_EXCITED = 2.4
+"""The cut lies this far from the nearest excited level, so that under 1% of its shots pass."""
+
+
+def prefixed(sequence: Sequence, heads: Listing[Segment], window: float) -> Sequence:
+    """``sequence`` with more played, and one more window recorded, before each segment.
+
+    Args:
+        sequence: Any sequence that has not been compiled.
+        heads: What to play before each segment. The digitizer has one set of windows, so each
+            segment's own trigger must come equally long after its head's.
+        window: The length of the new first window, which opens at the head's trigger.
+
+    Returns:
+        The longer sequence. The old windows and the table keep their place in the old segments.
+    """
+    rate = sequence.sample_rate
+
+    def joined(head: Segment, body: Segment) -> Segment:
+        def later(time: float | None) -> float | None:
+            return None if time is None else time + head.samples / rate
+
+        channels = sorted({*head.waveforms, *body.waveforms})
+        return replace(
+            body,
+            waveforms={x: np.concatenate([head.waveform(x), body.waveform(x)]) for x in channels},
+            trigger=head.trigger,
+            tomography_start=later(body.tomography_start),
+            preparation_start=body.preparation_start + head.samples / rate,
+            heralded_at=head.heralded_at,
+        )
+
+    pairs = list(zip(heads, sequence.segments, strict=True))
+    # A segment that is played several times stays one object, so that it is uploaded once.
+    segments = {pair: joined(*pair) for pair in dict.fromkeys(pairs)}
+    lead = heads[0].samples / rate
+    shift = lead - heads[0].trigger + sequence.segments[0].trigger
+    return replace(
+        sequence,
+        segments=tuple(segments[pair] for pair in pairs),
+        windows=((0.0, window), *((a + shift, b + shift) for a, b in sequence.windows)),
+        table_start=sequence.table_start + lead,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Herald:
+    """The herald's pulse and its cut, for a station's ``settings`` and calibrated ``figures``."""
+
+    settings: Settings
+    figures: Figures
+
+    @property
+    def length(self) -> float:
+        """Of its tone and its window, which are those of the tomography readout."""
+        return self.figures["readout_length"].value
+
+    @property
+    def wait(self) -> float:
+        """From its end to the shot. The strong tone takes longer to ring down than the weak one."""
+        ring_down = self.figures.get("ring_down_time")
+        return self.settings.on_grid(max(_SHORTEST_WAIT, 2 * ring_down.value if ring_down else 0))
+
+    @property
+    def survival(self) -> Floats:
+        """For each qubit, the share of an excitation that outlasts the wait and one pulse."""
+        return np.asarray(
+            np.exp(-_relaxation_rates(self.figures) * (self.wait + self.settings.pulse_length))
+        )
+
+    def applied(self, sequence: Sequence) -> Sequence:
+        """``sequence`` with the herald before every segment, and the herald's window first.
+
+        Segments that trigger earlier than others wait longer after the herald, so that all
+        share one set of windows.
+        """
+        latest = max(segment.trigger for segment in sequence.segments)
+        heads = {
+            trigger: replace(
+                Shot(self.settings, self.figures)
+                .tone(self.length, self.settings.readout_amplitude)
+                .hold(self.wait + latest - trigger)
+                .segment(),
+                heralded_at=self.length,
+            )
+            for trigger in {segment.trigger for segment in sequence.segments}
+        }
+        return prefixed(sequence, [heads[x.trigger] for x in sequence.segments], self.length)
+
+    def passes(self, readings: Complexes) -> NDArray[np.bool_]:
+        """Which of the herald's ``readings``, I + iQ in volts, show both qubits in |0>.
+
+        The ground state's level is found in the readings themselves, so the cut follows a drift.
+        """
+        gain = self.figures["readout_gain"].value
+        width = max(self.figures["readout_noise"].value, 0.02) * abs(gain)
+        if "herald_distance" in self.figures:
+            distance = self.figures["herald_distance"].value
+            direction = self.figures["herald_direction"].value
+        else:
+            distance, direction = abs(gain), math.pi if gain > 0 else 0.0
+        toward_excited = (readings * cmath.exp(-1j * direction)).real
+        # With a poor readout, purity gives way: at least two thirds of the ground state pass.
+        margin = max(distance - _WIDTHS_FROM_EXCITED * width, 0.5 * width)
+        margin = min(margin, max(distance / 2, 0.5 * width))
+        return np.asarray(toward_excited < ground_level(toward_excited, width) + margin)
+
+    def select(self, means: Complexes) -> Complexes:
+        """The shots of ``means``, shaped (shots, windows), that pass, less the herald's window."""
+        return means[self.passes(means[:, 0]), 1:]
+
+
+def _relaxation_rates(figures: Figures) -> Floats:
+    return np.maximum([figures[f"{qubit}_relaxation_rate"].value for qubit in QUBITS], 0.0)
+
+
+def herald_of(
+    settings: Settings, figures: Figures, sequence: Sequence | None = None
+) -> Herald | None:
+    """The herald to use, if any.
+
+    Args:
+        settings: Their ``herald`` is ``always``, ``never`` or ``auto``. The last heralds if the
+            qubits are warm, or if the reset is too short for them to relax.
+        figures: What is known. Nothing is heralded before the population has been measured.
+        sequence: What is to be played. A sweep of long waits, such as T1's, is not heralded: its
+            early points would have to wait so long that the qubits warm up again.
+
+    Returns:
+        The herald, or None.
+    """
+    population = figures.get("thermal_population")
+    if settings.herald == "never" or not (population and population.error):
+        return None
+    rates = _relaxation_rates(figures)
+    short_reset = settings.reset_time * rates.min() < _LIFETIMES_TO_RESET
+    if not (settings.herald == "always" or is_warm(figures) or short_reset):
+        return None
+    triggers = [segment.trigger for segment in sequence.segments] if sequence else [0.0]
+    if np.ptp(triggers) * rates.max() > _LONGEST_PADDING or max(triggers) > _LATEST_TRIGGER:
+        return None
+    return Herald(settings, figures)

@@ -1,0 +1,57 @@
+"""Cancelling, on y, what passes the loop's gate and says nothing of the qubits.
+
+An offset behind the gate has the shape of the gain alone, and the controller cancels that.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpf_drivers import Segment
+from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
+
+from ...model.operators import Floats
+from ...model.playback import through_loop
+from ...results.figure import QUBITS, Figures
+from ...results.model_of import value_or_zero
+from ...results.settings import Settings
+from .qubit_pulse import pulse_figure
+
+
+def y_volts_per_rate(settings: Settings, figures: Figures, qubit: str) -> float:
+    """The volts on y that turn ``qubit`` at 1 rad/s, by ``settings`` and ``figures``."""
+    area = figures[f"{qubit}_pi_amplitude"].value * settings.pulse_length
+    return area / pulse_figure(figures, qubit, "y_gain") / math.pi
+
+
+def with_gated_offsets_cancelled(
+    segment: Segment,
+    settings: Settings,
+    figures: Figures,
+    gains: dict[str, Floats],
+    background: Floats | float = 0.0,
+) -> Segment:
+    """Take off y the drive that the loop makes of the offset and of the tone's constant part.
+
+    Args:
+        segment: With its gate.
+        settings: The station's settings.
+        figures: They give the loop's delay, time constant and gains, and each ``gate_cancel``.
+        gains: The volts that each qubit's multiplier gets in each sample.
+        background: The tone's constant part on I in each sample, in volts.
+
+    Returns:
+        The segment with other y waveforms.
+    """
+    lag = (max(value_or_zero(figures, f"loop_{x}"), 0.0) for x in ("delay", "time_constant"))
+    timing, gate = (1 / settings.sample_rate, *lag), segment.waveform(GATE)
+    opened, passed = through_loop(gate, *timing), through_loop(gate * background, *timing)
+    waveforms = dict(segment.waveforms)
+    for qubit, (_, y) in zip(QUBITS, DRIVE_CHANNELS, strict=True):
+        if qubit in gains:
+            per_volt = figures[f"{qubit}_loop_gain"].value
+            per_volt *= y_volts_per_rate(settings, figures, qubit)
+            per_gain = value_or_zero(figures, f"{qubit}_gate_cancel") * opened + per_volt * passed
+            waveforms[y] = np.asarray(segment.waveform(y) - gains[qubit] * per_gain)
+    return replace(segment, waveforms=waveforms)

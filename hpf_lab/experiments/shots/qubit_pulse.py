@@ -1,0 +1,112 @@
+"""The volts that turn a qubit: a pulse's shape, and the correction of its mixer.
+
+The y input's direction is the y axis, because the analog loop acts along it. The x input leans
+towards y by ``q1_skew``, and the y input is ``q1_y_gain`` times as strong as the x input.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from ...analysis.tomography import Turn
+from ...model.operators import Complexes, Floats
+from ...results.figure import Figures
+from ...results.settings import PulseShape, Settings
+
+__all__ = ["corrected", "mixer_volts", "offset_of", "peak_volts", "pulse_figure", "pulse_volts"]
+
+_SHAPES: dict[PulseShape, Callable[[Floats], Floats]] = {
+    "square": np.ones_like,
+    "cosine": lambda time: np.sin(math.pi * time) ** 2,
+    "flat_top": lambda time: np.sin(math.tau * np.minimum(0.5 - abs(time - 0.5), 0.25)) ** 2,
+    "gaussian": lambda time: np.exp(-8 * (time - 0.5) ** 2) - math.exp(-2),
+}
+"""Envelopes over a time from 0 to 1. The Gaussian is cut at ±2σ, and lowered to end at zero."""
+_UNCORRECTED = {
+    "y_gain": 1.0,
+    "skew": 0.0,
+    "offset_x": 0.0,
+    "offset_y": 0.0,
+    "drag": 0.0,
+    "half_pi_scale": 1.0,
+}
+
+
+def pulse_figure(figures: Figures, qubit: str, name: str) -> float:
+    """The correction ``name`` of ``qubit`` in ``figures``, or the value that corrects nothing."""
+    figure = figures.get(f"{qubit}_{name}")
+    return figure.value if figure else _UNCORRECTED[name]
+
+
+def offset_of(figures: Figures, qubit: str) -> complex:
+    """The volts x + iy in ``figures`` that null the mixer of ``qubit``."""
+    return complex(*(pulse_figure(figures, qubit, name) for name in ("offset_x", "offset_y")))
+
+
+@lru_cache(maxsize=32)
+def _envelope(shape: PulseShape, samples: int) -> tuple[Floats, Floats]:
+    """Each sample's mean of the envelope, scaled to average 1, and the envelope's rise over it."""
+    within = 16
+    heights = _SHAPES[shape]((np.arange(samples * within) + 0.5) / (samples * within))
+    rises = np.diff(_SHAPES[shape](np.linspace(0, 1, samples + 1)))
+    return heights.reshape(samples, within).mean(axis=1) / heights.mean(), rises / heights.mean()
+
+
+def pulse_volts(settings: Settings, figures: Figures, qubit: str, turn: Turn) -> Complexes:
+    """One pulse, as an ideal mixer would need it: the envelope, plus i·drag times its slope.
+
+    Args:
+        settings: They give the pulse's shape and length, and the sample rate.
+        figures: They give the π amplitude, and any corrections that have been calibrated.
+        qubit: ``q1`` or ``q2``.
+        turn: The angle, and the direction of its axis from x, in radians.
+
+    Returns:
+        The samples x + iy, in volts.
+    """
+    angle, axis = turn
+    share = angle / math.pi
+    # Compression and the third level are cubic in the amplitude. This cubic meets both the
+    # calibrated π/2 pulse and the calibrated π pulse.
+    bend = (pulse_figure(figures, qubit, "half_pi_scale") - 1) * (1 - share**2) / 0.75
+    amplitude = figures[f"{qubit}_pi_amplitude"].value * share * (1 + bend)
+    direction = complex(round(math.cos(axis), 12), round(math.sin(axis), 12))
+    samples = round(settings.pulse_length * settings.sample_rate)
+    heights, rises = _envelope(settings.pulse_shape, samples)
+    drag = pulse_figure(figures, qubit, "drag") * settings.sample_rate
+    return np.asarray(amplitude * direction * (heights + 1j * drag * rises))
+
+
+def mixer_volts(figures: Figures, qubit: str, drive: Complexes) -> Complexes:
+    """The volts x + iy that add ``drive`` to ``qubit``, by the skew and y gain in ``figures``."""
+    skew = pulse_figure(figures, qubit, "skew")
+    x = drive.real / math.cos(skew)
+    y = (drive.imag - x * math.sin(skew)) / pulse_figure(figures, qubit, "y_gain")
+    return np.asarray(x + 1j * y)
+
+
+def corrected(settings: Settings, figures: Figures, qubit: str, drive: Complexes) -> Complexes:
+    """The samples that make a qubit's mixer give ``drive``.
+
+    Args:
+        settings: They tell whether the AWG nulls the mixer. If it cannot, these samples do.
+        figures: They give the mixer's skew, y gain and null.
+        qubit: ``q1`` or ``q2``.
+        drive: The samples x + iy that an ideal mixer would need, in volts.
+
+    Returns:
+        The samples x + iy to play, in volts.
+    """
+    volts = mixer_volts(figures, qubit, drive)
+    return volts if settings.sets_offsets else volts + offset_of(figures, qubit)
+
+
+def peak_volts(settings: Settings, figures: Figures, qubit: str, turn: Turn) -> float:
+    """The most volts that either input takes for `pulse_volts` of the same arguments."""
+    volts = mixer_volts(figures, qubit, pulse_volts(settings, figures, qubit, turn))
+    offset = offset_of(figures, qubit)
+    return float(
+        max(abs(volts.real).max() + abs(offset.real), abs(volts.imag).max() + abs(offset.imag))
+    )

@@ -1,0 +1,137 @@
+"""Building a shot from pulses, tones and waits."""
+
+import cmath
+import math
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpf_drivers import Segment
+from hpf_drivers.sequence import DRIVE_CHANNELS
+
+from ...analysis.tomography import Turn
+from ...model.operators import Floats
+from ...results.figure import QUBITS, Figures
+from ...results.settings import Settings
+from .qubit_pulse import corrected, pulse_volts
+
+NOTHING: Turn = (0.0, 0.0)
+FLIP: Turn = (math.pi, 0.0)
+Z_TO_X: Turn = (math.pi / 2, math.pi / 2)
+BASIS = ((NOTHING, NOTHING), (NOTHING, FLIP), (FLIP, NOTHING), (FLIP, FLIP))
+"""The pulses that prepare |00>, |01>, |10> and |11>."""
+READ_X: tuple[Turn, Turn] = ((-math.pi / 2, math.pi / 2), Z_TO_X)
+"""The pulses that take +x, and −x, to +z. `READ_Y` does so for y."""
+READ_Y: tuple[Turn, Turn] = ((math.pi / 2, 0.0), (-math.pi / 2, 0.0))
+
+
+def measurement_amplitude(settings: Settings, figures: Figures) -> float:
+    """The protocol's tone in volts: as calibration found it, or else as the setup gives it."""
+    found = figures.get("measurement_amplitude")
+    return found.value if found else settings.measurement_amplitude
+
+
+class Shot:
+    """A segment under construction. Each call adds to its end, and returns the shot.
+
+    Args:
+        settings: The station's settings.
+        figures: The pulses' amplitudes and corrections, and the tone's phase.
+    """
+
+    def __init__(self, settings: Settings, figures: Figures) -> None:
+        self._settings = settings
+        self._figures = figures
+        self._pieces: list[tuple[int, int, dict[str, ArrayLike]]] = []
+        self._samples = 0
+        self._trigger: float | None = None
+        self._frames: Floats | None = None
+
+    @property
+    def now(self) -> float:
+        """The shot's length so far, in seconds."""
+        return self._samples / self._settings.sample_rate
+
+    def add(self, start: float, duration: float, **volts: ArrayLike) -> Self:
+        """Add ``volts`` to the channels named, from ``start`` for ``duration``. No time passes."""
+        first, count = (round(time * self._settings.sample_rate) for time in (start, duration))
+        self._pieces.append((first, first + count, volts))
+        return self
+
+    def hold(self, duration: float, **volts: ArrayLike) -> Self:
+        """For ``duration``, play a level or samples of ``volts`` on each channel named, or wait."""
+        self.add(self.now, duration, **volts)
+        self._samples += round(duration * self._settings.sample_rate)
+        return self
+
+    def turn(self, first: Turn, second: Turn, start: float | None = None) -> Self:
+        """One pulse: ``first`` on qubit 1, ``second`` on qubit 2. Each is an angle and an axis.
+
+        With a ``start``, the pulse is added at that earlier time.
+        """
+        volts: dict[str, ArrayLike] = {}
+        for qubit, (x, y), turn in zip(QUBITS, DRIVE_CHANNELS, (first, second), strict=True):
+            pulse = pulse_volts(self._settings, self._figures, qubit, turn)
+            volts |= {x: pulse.real, y: pulse.imag}
+        length = self._settings.pulse_length
+        return self.hold(length, **volts) if start is None else self.add(start, length, **volts)
+
+    def turn_one(self, qubit: str, turn: Turn) -> Self:
+        """One pulse, ``turn``, on ``qubit`` alone."""
+        first, second = (turn if name == qubit else NOTHING for name in QUBITS)
+        return self.turn(first, second)
+
+    def tone(self, duration: float, amplitude: ArrayLike, **volts: ArrayLike) -> Self:
+        """As `hold`, with the tone at ``amplitude`` volts and the phase that puts X on I."""
+        tone = np.asarray(amplitude) * cmath.exp(1j * self._figures["tone_phase"].value)
+        return self.hold(duration, readout_i=tone.real, readout_q=tone.imag, **volts)
+
+    def ring_down(self) -> Self:
+        """Wait for the cavities to empty."""
+        wait = self._figures.get("ring_down_time")
+        return self.hold(self._settings.on_grid(wait.value)) if wait else self
+
+    def trigger(self) -> Self:
+        """Trigger the digitizer now. Windows count from here."""
+        self._trigger = self.now
+        return self
+
+    def in_frames(self, angles: Floats) -> Self:
+        """Turn each qubit's drive about z by ``angles``: (samples from the start, 2 qubits)."""
+        self._frames = angles
+        return self
+
+    def tomography(self, first: Turn, second: Turn, frame: ArrayLike = (0.0, 0.0)) -> Segment:
+        """End with the pulses ``first`` and ``second`` and the readout. Returns the segment.
+
+        ``frame`` labels it with the angle that `in_frames` gives each qubit there.
+        """
+        start, (one, two) = self.now, np.asarray(frame).tolist()
+        segment = self.turn(first, second).read()
+        return replace(segment, tomography_start=start, tomography_frame=(one, two))
+
+    def read(self) -> Segment:
+        """End with the strong readout, which triggers unless that is done. Returns the segment."""
+        if self._trigger is None:
+            self.trigger()
+        length = self._figures["readout_length"].value
+        return self.tone(length, self._settings.readout_amplitude).segment()
+
+    def segment(self) -> Segment:
+        """The shot as it stands, with each mixer's corrections applied."""
+        channels = {channel for _, _, volts in self._pieces for channel in volts}
+        waveforms = {channel: np.zeros(self._samples) for channel in sorted(channels)}
+        for start, stop, volts in self._pieces:
+            for channel, value in volts.items():
+                waveforms[channel][start:stop] += np.asarray(value, float)
+        for number, (qubit, (x, y)) in enumerate(zip(QUBITS, DRIVE_CHANNELS, strict=True)):
+            silent = np.zeros(self._samples)
+            wanted = waveforms.get(x, silent) + 1j * waveforms.get(y, silent)
+            if self._frames is not None and self._frames.any():
+                wanted[: len(self._frames)] *= np.exp(1j * self._frames[:, number])
+            drive = corrected(self._settings, self._figures, qubit, wanted)
+            if drive.any():
+                waveforms |= {x: drive.real, y: drive.imag}
+        return Segment(waveforms, self._trigger or 0.0)

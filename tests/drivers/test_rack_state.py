@@ -1,0 +1,229 @@
+"""The rack's drivers know the instruments' state, and leave what is the lab's."""
+
+import ctypes
+import inspect
+import mmap
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from qcodes.instrument import Instrument
+from qcodes.instrument_drivers.AlazarTech import ATS, AlazarTechATS9360
+from test_rack import rack, tone
+
+import hpf_lab
+from hpf_drivers import InstrumentError, LimitError, Segment, Sequence
+from hpf_drivers.alazar import ATS9360Card
+from hpf_drivers.alazar.card import board_handle
+from hpf_lab.model import fidelity
+from hpf_lab.station.bench import Bench
+from reference import within_errors
+
+
+def findings(station):
+    return {finding.item: finding for finding in Bench(station).rig.preflight()}
+
+
+@pytest.mark.slow
+def test_the_template_passes_its_own_pre_flight_list_and_check_shows_it():
+    with rack() as station:
+        checked = hpf_lab.check(station)
+        Bench(station).rig.load(tone())
+        assert station.alazar.external_sample_rate() == 400_000_000
+    assert {finding.status for finding in checked.preflight} == {"ok"}
+    for item in ("awg5208 options", "tone_source reference", "q1_source I/Q modulation"):
+        assert item in str(checked)
+    assert max(checked.leakage.values()) < 1e-3
+    assert checked.calibration_time < 360
+
+
+@pytest.mark.parametrize(
+    ("spoil", "item", "status"),
+    [
+        (lambda s: s.awg_emulator.options("25,SEQ"), "awg5208 amplitude", "fault"),
+        (lambda s: s.awg_emulator.options("25,DC"), "awg5208 options", "fault"),
+        (lambda s: s.awg5208.write("OUTPut2:PATH ACD"), "awg5208 output paths", "fault"),
+        (lambda s: s.q1_source.IQ_state(False), "q1_source I/Q modulation", "fault"),
+        (lambda s: s.tone_source.status(False), "tone_source output", "fault"),
+        (lambda s: s.q2_source.ref_osc_source("INT"), "q2_source reference", "warning"),
+        (lambda s: s.q2_source_emulator.fault("no_reference"), "q2_source status", "warning"),
+        (lambda s: s.awg5208.clock_source("Internal"), "awg5208 clock", "warning"),
+    ],
+)
+def test_a_state_that_would_spoil_a_run_is_listed_and_a_fault_stops_it(spoil, item, status):
+    with rack() as station:
+        spoil(station)
+        assert findings(station)[item].status == status
+        if status == "fault":
+            with pytest.raises(InstrumentError, match=item):
+                Bench(station).rig.load(tone())
+            assert not station.awg_emulator.bytes_received()
+
+
+def test_a_trigger_level_beyond_the_marker_is_listed():
+    with rack(**{"digitizer.trigger_level": 2.0}) as station:
+        assert findings(station)["digitizer trigger"].status == "fault"
+
+
+def test_the_labs_offsets_and_marker_levels_survive_a_load_and_are_stored():
+    with rack() as station:
+        awg = station.awg5208
+        awg.ch2.offset(0.012)
+        awg.ch6.marker1_high(1.2)
+        before = Bench(station).fingerprint()
+        Bench(station).rig.load(tone())
+        assert (awg.ch2.offset(), awg.ch6.marker1_high()) == (0.012, 1.2)
+        assert "q1_y 12 mV" in station.awg.metadata["preflight"]["awg5208 offsets"]
+        station.q1_source.power(-20)
+        changed = {name for name, _ in before.items() ^ Bench(station).fingerprint().items()}
+    assert changed == {"awg (q1_source power (dBm))"}
+
+
+@pytest.mark.parametrize(
+    ("driver", "switch", "turned"), [("inverted", "inverted", False), ("normal", "inverted", True)]
+)
+def test_the_gates_polarity_must_match_the_switch(driver, switch, turned):
+    settings = {"awg.gate_polarity": driver, "awg_emulator.switch_polarity": switch}
+    with rack(**settings) as station:
+        rig, shut = Bench(station).rig, {"gain1": np.full(1000, 0.02), "gate": np.zeros(1000)}
+        rig.load(Sequence(1e9, (Segment(shut),), ((0, 1e-6),), 1e-4))
+        rig.acquire(2)
+        ground = station.device.true_state(1e-6, 1000)[0, 0].real
+    assert (ground < 0.8) == turned
+
+
+def test_a_carrier_is_tuned_absolutely_whatever_was_set_by_hand():
+    with rack() as station:
+        station.awg.q1.frequency_shift(2e5)
+        station.q1_source.frequency(4.7e9)
+        assert station.awg.q1.frequency_shift() == 0
+        station.awg.q1.frequency_shift(2e5)
+        assert station.q1_source.frequency() == 4.7002e9
+        station.q1_source_emulator.fault("stuck_frequency")
+        with pytest.raises(InstrumentError, match="q1_source was set to"):
+            station.awg.q1.frequency_shift(3e5)
+        station.q1_source_emulator.fault("none")
+
+
+def test_a_carrier_that_does_not_take_its_frequency_is_a_fault():
+    with rack() as station:
+        station.q1_source_emulator.fault("stuck_frequency")
+        with pytest.raises(InstrumentError, match="q1_source was set to 4701000000 Hz, but is at"):
+            station.awg.q1.frequency_shift(1e6)
+
+
+def test_closing_leaves_a_carrier_that_was_set_by_hand():
+    with rack() as station:
+        station.awg.q1.frequency_shift(1e6)
+        station.q1_source.frequency(4.703e9)
+        station.awg.close()
+        assert station.q1_source.frequency() == 4.703e9
+
+
+def test_an_awg_setting_that_does_not_take_is_a_fault(monkeypatch):
+    with rack() as station:
+        station.awg5208.ch1.awg_amplitude(0.5)
+        monkeypatch.setattr(station.awg5208.ch1.awg_amplitude, "set", lambda _: None)
+        with pytest.raises(InstrumentError, match=r"awg_amplitude was set to 1\.5, but reads 0\.5"):
+            Bench(station).rig.load(tone())
+
+
+def test_the_modulators_full_scale_limits_the_drive():
+    with rack(**{"awg.q1.voltage_limit": 0.75}) as station:
+        with pytest.raises(LimitError, match="voltage on q1_x"):
+            Bench(station).rig.load(replace(tone(), segments=(Segment({"q1_x": [0.72] * 1000}),)))
+
+
+def test_stop_and_running_ask_the_instrument():
+    with rack() as station:
+        Bench(station).rig.load(tone())
+        station.awg.start()
+        station.awg.sequence = None  # All that a new process would know.
+        assert station.awg.running()
+        assert findings(station)["awg5208 outputs"].status == "warning"
+        station.awg.stop()
+        assert not station.awg_emulator.outputs_on
+
+
+def test_closing_the_stock_drivers_first_is_as_safe_as_closing_the_station():
+    """That is the order of Instrument.close_all(). The emulators stay on, as real boxes do."""
+    with rack() as station:
+        station.awg.q1.frequency_shift(1e6)
+        Bench(station).rig.load(tone())
+        station.awg.start()
+        for name, instrument in list(station.components.items()):
+            if name != "device" and not name.endswith("_emulator"):
+                Instrument.find_instrument(instrument.name).close()
+        assert not station.awg_emulator.outputs_on
+        assert station.device.q1.carrier_shift == 0
+
+
+def test_each_waveform_is_sent_once_and_a_sequence_that_is_there_not_at_all():
+    with rack() as station:
+        rig, emulator = Bench(station).rig, station.awg_emulator
+        rig.load(tone())
+        one = emulator.bytes_received()
+        many = replace(tone(), segments=tuple(tone().segments[0] for _ in range(50)))
+        rig.load(many)
+        # Only the list of steps grows.
+        assert emulator.bytes_received() - one < 50 * one / 7
+        assert emulator.repeated_waveforms() == 0
+        sent = emulator.bytes_received()
+        rig.load(tone())
+        assert emulator.bytes_received() == sent
+
+
+def test_a_load_that_outlasts_the_timeout_is_no_fault_and_no_reply_goes_astray():
+    with rack() as station:
+        rig = Bench(station).rig
+        station.awg_emulator.upload_rate(station.awg.upload_size(rig.compile(tone())) / 1.2)
+        station.awg5208.timeout(0.6)
+        rig.load(tone())
+        assert not station.awg.running()
+        assert rig.acquire(4).means.shape == (4, 1)
+
+
+@pytest.mark.parametrize(("delay", "late"), [(0, 0.0), (200e-9, 1.0)])
+def test_the_cards_windows_wait_for_signal_delay(delay, late):
+    with rack(**{"device.time_of_flight": 200e-9, "digitizer.signal_delay": delay}) as station:
+        rig = Bench(station).rig
+        rig.load(replace(tone(), windows=((0, 200e-9),)))
+        signal = rig.acquire(2000).means.mean() - 11e-3
+    assert within_errors(abs(signal), late * 4 * 4.3e-3, 4.7e-3 / np.sqrt(2000))
+
+
+def test_the_cards_adapter_still_fits_qcodes(monkeypatch):
+    """It uses the board's handle, and stands in for the stock buffers."""
+    assert "self._handle" in inspect.getsource(ATS.AlazarTechATS.__init__), "see alazar/card.py"
+    stock, ours = (
+        list(inspect.signature(kind.allocate_and_post_buffer).parameters)
+        for kind in (AlazarTechATS9360, ATS9360Card)
+    )
+    assert stock == ours, "see alazar/card.py"
+    with rack() as station:
+        assert board_handle(station.alazar)
+        monkeypatch.setattr(station.alazar.api, "post_async_buffer", lambda *_: None)
+        buffer = station.alazar.allocate_and_post_buffer(ctypes.c_uint16, 5000)
+        assert buffer.addr % mmap.PAGESIZE == 0
+        assert buffer.buffer.size == 2500
+
+
+@pytest.mark.slow
+def test_a_run_with_flight_offsets_and_leakage_gives_the_papers_fidelity():
+    settings = {"device.time_of_flight": 90e-9, "device.signal_offset": 0.03}
+    for qubit in ("device.q1", "device.q2"):
+        settings |= {f"{qubit}.multiplier_offset": 0.03, f"{qubit}.leakage_y": 3e-3}
+    with rack(**settings) as station:
+        result = hpf_lab.run(station, seed=1)
+        truth = fidelity(station.device.true_state())
+        assert station.awg_emulator.repeated_waveforms() == 0
+    assert truth == pytest.approx(0.618, abs=0.01)
+    assert within_errors(result.fidelity, truth, result.fidelity_error)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("rack-emulated")
+def test_a_default_run_uploads_under_30_megabytes(default_rack_run):
+    _, sent, repeated = default_rack_run
+    assert sent < 30e6
+    assert repeated == 0

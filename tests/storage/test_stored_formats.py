@@ -1,0 +1,45 @@
+"""What a release stored must open whole in every later one. Never regenerate the samples."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import hpf_lab
+from hpf_lab.storage import open_run
+
+
+@pytest.fixture(
+    params=sorted(Path(__file__).parents[1].glob("stored/version-*")), ids=lambda x: x.name
+)
+def expected(request):
+    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+    return json.loads(Path("expected.json").read_text())
+
+
+def test_runs_open_and_analyse_as_they_did(expected):
+    for result in (hpf_lab.load_result(1, "runs.sqlite"), hpf_lab.analyze(1, "runs.sqlite")):
+        assert result.sample == "chip µ"
+        assert result.fidelity == pytest.approx(expected["fidelity"], abs=1e-4)
+        assert result.postselected.fidelity == pytest.approx(expected["postselected"], abs=1e-4)
+    assert hpf_lab.load_calibration(1, "runs.sqlite")["k"].value == expected["k"]
+    (records,) = hpf_lab.load_records(1, "runs.sqlite")
+    assert records.volts[0, 0].real == pytest.approx(expected["first_volts"])
+
+
+def test_tables_and_recovery_files_open(expected):
+    table = hpf_lab.load_table("table.json")
+    assert (table.duration, table.kinds) == (expected["duration"], {"continuous", "lookup"})
+    (run_id,) = hpf_lab.recover("recovery.sqlite", "runs.sqlite")
+    with open_run(run_id, "runs.sqlite") as stored:
+        assert stored.values("y").tolist() == [1, 2, 4]
+
+
+def test_a_run_from_a_later_release_is_refused(expected):
+    with closing(sqlite3.connect("runs.sqlite")) as connection, connection:
+        connection.execute("UPDATE runs SET hpf_format_version = 99")
+    with pytest.raises(hpf_lab.InputError, match="Upgrade hpf-lab"):
+        hpf_lab.load_result(1, "runs.sqlite")
