@@ -82,11 +82,29 @@ class ModulatedPort(AwgPort):
             Bool(),
             "Whether the outputs go to a separate mixer, and not to the source's own I/Q inputs.",
         )
+        self.offset_x, self.offset_y = (self._add_offset(parent, axis) for axis in "xy")
 
     @property
     def offset(self) -> complex:
         """The steady offsets as x + iy, in volts."""
-        return 0j
+        return complex(self.offset_x.cache.get(), self.offset_y.cache.get())
+
+    def _add_offset(self, awg: "AWG", axis: str) -> Parameter:
+        def apply(volts: float) -> None:
+            now = self.offset
+            new = complex(volts, now.imag) if axis == "x" else complex(now.real, volts)
+            awg._apply_offset(self.short_name, new)
+
+        top = awg.limits.output_range
+        parameter: Parameter = self.add_parameter(
+            f"offset_{axis}",
+            unit="V",
+            set_cmd=apply,
+            initial_cache_value=0.0,
+            vals=Finite(-top, top),
+            docstring="Steady, also through the reset, and on top of any null that the lab left.",
+        )
+        return parameter
 
 
 class DrivePort(ModulatedPort):
@@ -103,29 +121,6 @@ class DrivePort(ModulatedPort):
             vals=Finite(-200e6, 200e6),
             docstring="How far calibration has moved the carrier from the station file's value.",
         )
-        self.offset_x, self.offset_y = (self._add_offset(parent, axis) for axis in "xy")
-
-    @property
-    def offset(self) -> complex:
-        """The steady offsets as x + iy, in volts."""
-        return complex(self.offset_x.cache.get(), self.offset_y.cache.get())
-
-    def _add_offset(self, awg: "AWG", axis: str) -> Parameter:
-        def apply(volts: float) -> None:
-            now = self.offset
-            new = complex(volts, now.imag) if axis == "x" else complex(now.real, volts)
-            awg._set_offset(self.short_name, new)
-
-        top = awg.limits.output_range
-        parameter: Parameter = self.add_parameter(
-            f"offset_{axis}",
-            unit="V",
-            set_cmd=apply,
-            initial_cache_value=0.0,
-            vals=Finite(-top, top),
-            docstring="Steady, also through the reset, and on top of any null that the lab left.",
-        )
-        return parameter
 
 
 class ReadoutPort(ModulatedPort):
@@ -160,11 +155,21 @@ class AWG(Role):
             sources, or a driver's own `_shift_carrier`.
         tunes_tone: Whether ``readout.frequency`` can be set. It takes the tone's source, or a
             driver's own `_tone_frequency` and `_tune_tone`.
-        sets_offsets: Whether ``offset_x`` and ``offset_y`` can be set. It takes a driver's own
-            `_set_offset`.
+        sets_offsets: Whether the qubits' ``offset_x`` and ``offset_y`` can be set. It takes a
+            driver's own `_set_offset`.
     """
 
+    nulls_tone = False
+    """Whether ``readout.offset_x`` and ``offset_y`` can be set. A driver sets this to say that its
+    `_set_offset` also takes the port ``readout``."""
+
     _required_hooks = {**Role._required_hooks, "_start": "start"}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A parent's promise does not hold for a `_set_offset` that replaces the parent's.
+        if "_set_offset" in vars(cls) and "nulls_tone" not in vars(cls):
+            cls.nulls_tone = False
 
     def __init__(
         self,
@@ -199,7 +204,8 @@ class AWG(Role):
         self.q2 = DrivePort(self, "q2", DRIVE_CHANNELS[1])
         self.readout = ReadoutPort(self, "readout", READOUT_CHANNELS)
         self.gain = AwgPort(self, "gain", GAIN_CHANNELS)
-        self._ports = (self.q1, self.q2, self.readout, self.gain)
+        self._modulated_ports = (self.q1, self.q2, self.readout)
+        self._ports = (*self._modulated_ports, self.gain)
         for port in self._ports:
             self.add_submodule(port.short_name, port)
 
@@ -210,7 +216,7 @@ class AWG(Role):
         """The ports that go to their source's own I/Q inputs."""
         return [
             (port, self._port_sources[port.short_name])
-            for port in (self.q1, self.q2, self.readout)
+            for port in self._modulated_ports
             if port.short_name in self._port_sources and not port.external_mixer()
         ]
 
@@ -251,6 +257,28 @@ class AWG(Role):
         """
         return 0
 
+    def upload_time(self, sequence: Sequence) -> float:
+        """Find how long `load` takes at worst. It talks to no hardware.
+
+        Args:
+            sequence: A compiled sequence.
+
+        Returns:
+            The time in seconds, or 0 if the driver does not say.
+        """
+        return 0.0
+
+    def programs(self, sequence: Sequence) -> dict[str, str]:
+        """Write out what `load` sends, in the vendor's own language. It talks to no hardware.
+
+        Args:
+            sequence: A compiled sequence.
+
+        Returns:
+            The text of each file by its name. By default there is none.
+        """
+        return {}
+
     def trigger_levels(self) -> tuple[float, float] | None:
         """Ask for the low and high volts of the digitizer's trigger; None if they are unknown."""
         return None
@@ -270,7 +298,7 @@ class AWG(Role):
         ]
         for channel, peak in peaks.items():
             usage.append(Usage(f"the voltage on {channel}", peak, self.voltage_limit(channel), "V"))
-        for port in (self.q1, self.q2):
+        for port in self._modulated_ports:
             offsets = port.offset.real, port.offset.imag
             for channel, offset in zip(port.channels, offsets, strict=True):
                 if offset:
@@ -330,8 +358,8 @@ class AWG(Role):
         """Also put the sources back, so that a stored shift is never added to an earlier one."""
         with ExitStack() as tasks:
             # They run last to first, and each runs even if the one before it failed.
-            for port in (self.q1, self.q2):
-                if self._overrides("_shift_carrier"):
+            for port in self._modulated_ports:
+                if isinstance(port, DrivePort) and self._overrides("_shift_carrier"):
                     tasks.callback(port.frequency_shift, 0.0)
                 if port.offset:
                     tasks.callback(port.offset_x, 0.0)
@@ -378,8 +406,17 @@ class AWG(Role):
             )
         self._port_sources["readout"].tune(frequency)
 
+    def _apply_offset(self, port: str, offset: complex) -> None:
+        if port != "readout" or self.nulls_tone:
+            self._set_offset(port, offset)
+        elif offset:
+            raise LimitError(f"{self.name}: cannot set a steady offset on the tone")
+
     def _set_offset(self, qubit: str, offset: complex) -> None:
-        """Add ``offset`` (x + iy, in volts) to the drive of ``qubit`` for as long as it runs."""
+        """Add ``offset`` (x + iy, in volts) to a port's two outputs for as long as it runs.
+
+        ``qubit`` is q1 or q2, or readout if the driver says that it `nulls_tone`.
+        """
         if offset:
             raise LimitError(f"{self.name}: cannot set a steady offset on the {qubit} drive")
 

@@ -44,6 +44,8 @@ class ControllerLimits:
     min_window: float = 0.0
     steers_lookups: bool = False
     """Whether it plays a look-up's pulse about the `Lookup.axes` that it is given."""
+    short_windows: bool = False
+    """Whether a window may be shorter than the latency, down to ``min_window``."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.latency < _LONGEST_LATENCY:
