@@ -6,6 +6,7 @@
 import lazy_loader as _lazy_loader
 
 from ._base.notebook import ShownAsHtml as _ShownAsHtml
+from ._base.version import __version__ as __version__
 
 # The public names are listed in __init__.pyi. Each is imported on first use, so that
 # `hpf-lab --help` does not wait for QCoDeS and Numba.

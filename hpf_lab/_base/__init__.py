@@ -1,1 +1,1 @@
-"""What every layer needs: errors, units, progress and versioned JSON."""
+"""What every layer needs: errors, units, times, progress and versioned JSON."""
