@@ -8,12 +8,10 @@ from hpf_drivers import Curve, FeedbackTable, InputError, Window
 
 from ..model.average import AverageDynamics, start_of
 from ..model.device import Device
-from ..model.operators import FIDELITY, Floats, observable
+from ..model.operators import FIDELITY, Floats
 from .constraints import Constraints
 from .response import memoryless
-from .window_model import window_effect
-
-_TRACE = observable(np.eye(4))
+from .window_model import TRACE, window_effect
 
 
 def retime(table: FeedbackTable, constraints: Constraints) -> FeedbackTable:
@@ -119,7 +117,7 @@ def _bin_chances(table: FeedbackTable, dynamics: AverageDynamics) -> tuple[list[
         state = carried(state, now, window.start)
         span = window.start, window.stop
         effect = window_effect(dynamics, tone, span, table.latency, table.pulse_length)
-        by_level = effect.split @ state @ _TRACE
+        by_level = effect.split @ state @ TRACE
         chances.append(np.maximum(effect.bin_weights(window.edges) @ by_level, 1e-12))
         state, now = effect.after(state, window.edges, window.angles), window.stop + table.dead_time
     return chances, float(FIDELITY @ carried(state, now, table.duration))

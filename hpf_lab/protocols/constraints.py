@@ -1,9 +1,10 @@
 """What the hardware allows a design."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
-from hpf_drivers import FeedbackTable, InputError
+from hpf_drivers import ControllerLimits, FeedbackTable, InputError
 
 from .._base.grid import to_grid
 
@@ -14,8 +15,8 @@ MAX_WINDOWS = 10_000
 class Constraints:
     """All that a design must keep to. The defaults are those of ideal instruments.
 
-    A station's constraints gather its controller's declared `ControllerLimits`, its pulse
-    settings, and what calibration found of the cables and the tone.
+    A station's constraints gather its pulse settings, what calibration found of the cables and
+    the tone, and each field of its `ControllerLimits` that has the same name here.
 
     Attributes:
         latency: From the end of a window to its pulse, in s.
@@ -28,6 +29,7 @@ class Constraints:
         max_window_lengths: How many different lengths the windows may have.
         max_gain: Largest P, in 1/s.
         max_strength: Largest power of the tone, in units of the calibrated tone's.
+        short_windows: Whether a window may be shorter than the latency.
     """
 
     latency: float = 0.0
@@ -40,6 +42,7 @@ class Constraints:
     max_window_lengths: int = MAX_WINDOWS
     max_gain: float = math.inf
     max_strength: float = 1.0
+    short_windows: bool = False
 
     def __post_init__(self) -> None:
         for name in ("latency", "pulse_length", "grid", "min_window"):
@@ -48,6 +51,14 @@ class Constraints:
         if not 1 <= self.max_strength <= 100:
             raise InputError(f"max_strength must be from 1 to 100, not {self.max_strength:g}")
 
+    def within(self, controller: ControllerLimits) -> Self:
+        """These constraints with the limits of a ``controller``'s look-ups, if it plays any."""
+        if "lookup" not in controller.kinds:
+            return self
+        shared = {x.name for x in fields(self)} & {x.name for x in fields(controller)}
+        limits = {name: getattr(controller, name) for name in shared}
+        return replace(self, **limits | {"latency": max(self.latency, controller.latency)})
+
     @property
     def dead_time(self) -> float:
         """From the end of a window to the end of its pulse, in s."""
@@ -55,8 +66,8 @@ class Constraints:
 
     @property
     def shortest_window(self) -> float:
-        """In s. A window is also never shorter than the latency."""
-        return max(self.latency, self.min_window, self.grid)
+        """In s. Without `short_windows`, a window also lasts as long as the latency."""
+        return max(0.0 if self.short_windows else self.latency, self.min_window, self.grid)
 
     def floor(self, time: float) -> float:
         """The last point of the grid that is not after ``time``."""
@@ -103,7 +114,7 @@ class Constraints:
             raise InputError(f"steps must be from 1 to {self.max_windows} here, not {steps}")
         length = self.floor(duration / steps) - self.dead_time
         if length <= 0 or length < self.shortest_window * (1 - 1e-9):
-            limit = "latency" if self.latency >= self.shortest_window else "shortest window"
+            limit = "latency" if self.latency == self.shortest_window else "shortest window"
             raise InputError(
                 f"{steps} steps in {duration * 1e9:.6g} ns leave windows of "
                 f"{max(length, 0) * 1e9:.6g} ns after {self.dead_time * 1e9:.6g} ns of latency "

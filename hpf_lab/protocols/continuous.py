@@ -135,7 +135,7 @@ def tone_for_feedback(request: Request, duration: float) -> Curve | None:
         The strength, or ``None`` where there are no cavities and the tone is on throughout.
     """
     early = request.constraints.floor(min(request.device.ring_up_time, duration / 2))
-    return switched_tone([(0.0, duration - early)], 1.0) if early else None
+    return switched_tone([(0.0, duration - early, 1.0)]) if early else None
 
 
 def continuous_table(request: Request) -> FeedbackTable:

@@ -15,7 +15,7 @@ from .definition import Request
 _CURVE_SHOTS = 30_000
 _CURVE_STEPS = 150
 # A longer table has to earn its time by this much fidelity.
-_WORTH_WAITING = 0.0005
+WORTH_WAITING = 0.0005
 
 
 def shortest_good(durations: ArrayLike, fidelities: ArrayLike) -> float:
@@ -28,7 +28,7 @@ def shortest_good(durations: ArrayLike, fidelities: ArrayLike) -> float:
     Returns:
         The first duration that is as good as the best, to within 0.0005.
     """
-    good = np.asarray(fidelities) >= np.max(fidelities) - _WORTH_WAITING
+    good = np.asarray(fidelities) >= np.max(fidelities) - WORTH_WAITING
     return float(np.asarray(durations)[good][0])
 
 

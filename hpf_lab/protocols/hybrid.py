@@ -171,8 +171,7 @@ def hybrid_table(request: Request) -> FeedbackTable:
 
     def loss(logits: Floats, count: int) -> float:
         switch, lengths = schedule(logits, count)
-        _, state = designer.follow(state_at(switch), switch, lengths)
-        return -float(FIDELITY @ state)
+        return -designer.fidelity(designer.probes(lengths), state_at(switch), switch)
 
     shortest = max(constraints.shortest_window, 1e-4 * duration)
     if steps is None:
@@ -195,9 +194,8 @@ def hybrid_table(request: Request) -> FeedbackTable:
 
     lengths = [constraints.floor(length) for length in best[1]]
     switch = max(duration - sum(lengths) - len(lengths) * constraints.dead_time, 0.0)
-    windows, _ = designer.follow(state_at(switch), switch, lengths)
     gain = aslo_gain(device, switch, initial) if switch > 1e-6 * duration else None
-    return designer.table(windows, gain=gain)
+    return designer.table(designer.probes(lengths), state_at(switch), switch, gain=gain)
 
 
 def _durations(request: Request, longest: float) -> list[float | None]:

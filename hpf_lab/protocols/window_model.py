@@ -7,9 +7,19 @@ from scipy.special import ndtr
 
 from hpf_drivers import Curve
 
-from ..model.average import LEVEL_PARTS, LEVELS, AverageDynamics, turned_sum
-from ..model.operators import Floats, expm
+from ..model.average import (
+    LEVEL_PARTS,
+    LEVELS,
+    TURN_HARMONICS,
+    AverageDynamics,
+    harmonics,
+    turned_sum,
+)
+from ..model.operators import Floats, expm, observable
 from .response import elementwise, tone_response
+
+TRACE = observable(np.eye(4))
+"""Times a state, gives its probability."""
 
 _STEPS_IN_A_WINDOW, _STEPS_IN_A_WAIT = 48, 16
 
@@ -42,6 +52,11 @@ class WindowEffect:
         bounds = np.concatenate([[-np.inf], edges, [np.inf]])
         below = ndtr(np.subtract.outer(bounds, self.scale * LEVELS) / self.spread)
         return np.asarray(np.diff(below, axis=0))
+
+    def maps(self, edges: Floats, angles: Floats) -> Floats:
+        """For each bin between ``edges``, the map of a state to its part that is turned there."""
+        turns = np.tensordot(harmonics(angles), TURN_HARMONICS, axes=1)
+        return self.rest @ turns @ np.tensordot(self.bin_weights(edges), self.split, axes=1)
 
     def after(self, state: Floats, edges: Floats, angles: Floats) -> Floats:
         """Play the look-up.

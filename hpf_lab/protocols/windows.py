@@ -1,18 +1,18 @@
-"""Measure for a window, then look an angle up: the discrete ASLO and threshold protocols."""
+"""Measure for a window, then look an angle up: the rules for the angles, and their tables."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import erfc, softmax
 
 from hpf_drivers import FeedbackTable, Window
 
 from ..model.average import COSINE_ROW, LEVELS, SINE_ROW, AverageDynamics, start_of
 from ..model.operators import FIDELITY, Floats
-from .definition import ProtocolDefinition, Request, register_protocol
+from .definition import Request
 from .durations import shortest_good
 from .response import memoryless
 from .tone import switched_tone
@@ -26,7 +26,6 @@ _BINS = 256
 _TIE_BREAK = 1e-12
 _DEFAULT_STEPS = 2
 _MOST_STEPS_TRIED = 24
-_MOST_FREE_LENGTHS = 6
 
 
 def aslo_rule(parts: Floats, effect: WindowEffect) -> tuple[Floats, Floats]:
@@ -108,221 +107,153 @@ def threshold_steady_state(threshold: float, window: float, k: float, eta: float
     return float(caught / (caught + false_alarm)) if false_alarm else 1.0
 
 
-@dataclass(frozen=True)
-class WindowDesigner:
-    """Designs windows by one rule, under a tone of one strength.
+class Probe(NamedTuple):
+    """One window's measurement.
 
     Attributes:
-        request: The device and the constraints.
-        rule: Chooses each window's angles.
+        length: Of the window, in s.
         strength: The tone's power, in units of the calibrated tone's.
+        dark: How long before the window's end the tone stops, so that the ring-down is inside.
     """
+
+    length: float
+    strength: float
+    dark: float
+
+
+class Step(NamedTuple):
+    """A designed look-up: its effect, its bin edges and angles, and the state that it leaves."""
+
+    effect: WindowEffect
+    edges: Floats
+    angles: Floats
+    state: Floats
+
+
+@dataclass(frozen=True)
+class WindowDesigner:
+    """Designs the windows of ``request``, with ``rule`` for their angles."""
 
     request: Request
     rule: Rule
-    strength: float = 1.0
+    _effects: dict[tuple[Probe, float], WindowEffect] = field(default_factory=dict, init=False)
 
-    def lit(self, length: float) -> float:
-        """How long the tone is on in a window: it ends early, so that the ring-down is inside.
+    def probes(self, lengths: Sequence[float], strength: float = 1.0) -> list[Probe]:
+        """Windows of these ``lengths``, each with a tone that stops one ring-up time early."""
+        ring_up, floor = self.request.device.ring_up_time, self.request.constraints.floor
+        return [Probe(length, strength, floor(min(ring_up, length / 2))) for length in lengths]
 
-        Args:
-            length: Of the window, in s.
+    def duration(self, probes: Sequence[Probe]) -> float:
+        """How long ``probes`` take with their dead times, in s."""
+        return sum(probe.length + self.request.constraints.dead_time for probe in probes)
 
-        Returns:
-            The time in s.
-        """
-        early = min(self.request.device.ring_up_time, length / 2)
-        return length - self.request.constraints.floor(early)
-
-    def follow(
-        self, state: Floats, start: float, lengths: Sequence[float]
-    ) -> tuple[tuple[Window, ...], Floats]:
-        """Design windows one after the other.
-
-        Args:
-            state: The average state when the first starts.
-            start: When that is, in s.
-            lengths: Of the windows, in s. The dead time follows each.
-
-        Returns:
-            The windows, and the average state after the last pulse.
-        """
-        limits = self.request.constraints
-        end = start + sum(lengths) + len(lengths) * limits.dead_time
-        dynamics = AverageDynamics(memoryless(self.request.device, end))
-        effects = {
-            length: window_effect(
-                dynamics,
-                switched_tone([(0.0, self.lit(length))], self.strength),
-                (0.0, length),
+    def _effect(self, probe: Probe, end: float) -> WindowEffect:
+        device, limits = self.request.device, self.request.constraints
+        # Slow noise costs more the later a table ends.
+        key = probe, end * device.has_slow_noise
+        if key not in self._effects:
+            self._effects[key] = window_effect(
+                AverageDynamics(memoryless(device, end)),
+                switched_tone([(0.0, probe.length - probe.dark, probe.strength)]),
+                (0.0, probe.length),
                 limits.latency,
                 limits.pulse_length,
             )
-            for length in set(lengths)
-        }
-        windows = []
-        for length in lengths:
-            edges, angles = self.rule(effects[length].split @ state, effects[length])
-            state = effects[length].after(state, edges, angles)
-            windows.append(Window(start, start + length, edges, angles))
-            start += length + limits.dead_time
-        return tuple(windows), state
+        return self._effects[key]
 
-    def fidelity(self, lengths: Sequence[float]) -> float:
-        """What a table of windows alone gives.
+    def follow(
+        self, probes: Sequence[Probe], state: Floats | None = None, start: float = 0.0
+    ) -> Iterator[Step]:
+        """Design windows one after the other.
 
         Args:
-            lengths: Of the windows, in s.
+            probes: The windows. The dead time follows each.
+            state: The average state when the first starts. By default, the request's initial one.
+            start: When that is, in s.
 
-        Returns:
-            The final fidelity of the average state.
+        Yields:
+            Each look-up in turn.
         """
-        return float(FIDELITY @ self.follow(start_of(self.request.initial), 0.0, lengths)[1])
+        state = start_of(self.request.initial) if state is None else state
+        end = start + self.duration(probes)
+        for probe in probes:
+            effect = self._effect(probe, end)
+            edges, angles = self.rule(effect.split @ state, effect)
+            state = effect.after(state, edges, angles)
+            yield Step(effect, edges, angles, state)
 
-    def table(self, windows: tuple[Window, ...], **parts: object) -> FeedbackTable:
-        """Put designed windows, and their tone, in a table that ends with the last pulse.
+    def fidelity(
+        self, probes: Sequence[Probe], state: Floats | None = None, start: float = 0.0
+    ) -> float:
+        """The mean fidelity after the last pulse. The arguments are those of `follow`."""
+        *_, last = self.follow(probes, state, start)
+        return float(FIDELITY @ last.state)
+
+    def table(
+        self,
+        probes: Sequence[Probe],
+        state: Floats | None = None,
+        start: float = 0.0,
+        **parts: object,
+    ) -> FeedbackTable:
+        """Put windows and their tone in a table that ends with the last pulse.
 
         Args:
-            windows: From `follow`.
-            **parts: Further fields of the table. The tone is on before the first window.
+            probes: As for `follow`, and so are the next two.
+            state: The average state when the first window starts.
+            start: When that is. The calibrated tone is on until then.
+            **parts: Further fields of the table.
 
         Returns:
             The table.
         """
-        limits = self.request.constraints
-        duration = limits.round(windows[-1].stop + limits.dead_time)
+        limits, windows, spans = self.request.constraints, [], [(0.0, start, 1.0)]
+        for probe, step in zip(probes, self.follow(probes, state, start), strict=True):
+            windows.append(Window(start, start + probe.length, step.edges, step.angles))
+            spans.append((start, start + probe.length - probe.dark, probe.strength))
+            start += probe.length + limits.dead_time
+        duration = limits.round(start)
         if self.request.duration and math.isclose(duration, self.request.duration):
             duration = self.request.duration
-        spans = [
-            (0.0, windows[0].start),
-            *((w.start, w.start + self.lit(w.length)) for w in windows),
-        ]
-        shaped = self.strength != 1 or self.request.device.ring_up_time
-        tone = switched_tone(spans, self.strength) if shaped else None
+        shaped = self.request.device.ring_up_time or any(x.strength != 1 for x in probes)
+        tone = switched_tone(spans) if shaped else None
         return self.request.table(duration, windows=windows, strength=tone, **parts)
 
 
 def natural_step(request: Request, strength: float = 1.0) -> float:
-    """The default time for one look-up.
-
-    Args:
-        request: The device and the constraints.
-        strength: The tone's power, in units of the calibrated tone's.
-
-    Returns:
-        A window that measures for 1/(2ηk), and its dead time, in s.
-    """
+    """The default time for one look-up, in s: a window that measures for 1/(2ηk), and dead time."""
     device, limits = request.device, request.constraints
     window = 0.5 / (device.signal_rate * strength) + device.ring_up_time
     return limits.round(max(window, limits.shortest_window) + limits.dead_time)
 
 
-def _equal_lengths(designer: WindowDesigner) -> list[float]:
+def most_steps(request: Request) -> int:
+    """The most windows that are worth trying for ``request``."""
+    limits, most = request.constraints, min(request.constraints.max_windows, _MOST_STEPS_TRIED)
+    shortest = limits.dead_time + limits.shortest_window
+    if request.duration and shortest:
+        most = min(most, int(request.duration / shortest))
+    return max(most, 1)
+
+
+def equal_probes(designer: WindowDesigner) -> list[Probe]:
+    """Equal windows under the calibrated tone: as many as were asked for, or the best number."""
     request, limits = designer.request, designer.request.constraints
     duration, steps = request.duration, request.options.get("steps")
     if duration is None:
         steps = steps or min(_DEFAULT_STEPS, limits.max_windows)
-        duration = steps * natural_step(request, designer.strength)
-    if steps:
-        return limits.equal_windows(duration, steps)
-    room = duration / max(limits.dead_time + limits.shortest_window, duration / _MOST_STEPS_TRIED)
-    counts = range(1, max(min(int(room), limits.max_windows), 1) + 1)
-    return max((limits.equal_windows(duration, count) for count in counts), key=designer.fidelity)
-
-
-def _tuned_lengths(designer: WindowDesigner, equal: list[float]) -> list[float]:
-    """Let the lengths differ as far as the controller allows, within any given duration."""
-    limits, count = designer.request.constraints, len(equal)
-    free = count if count <= min(limits.max_window_lengths, _MOST_FREE_LENGTHS) else 1
-    shortest = max(limits.shortest_window, 1e-3 * equal[0])
-    spare = max(equal[0] - shortest, 0.0 if designer.request.duration else 0.1 * shortest)
-
-    def lengths(logits: Floats) -> list[float]:
-        each = np.broadcast_to(logits, count)
-        factors = count * softmax(each) if designer.request.duration else np.exp(each)
-        return list(shortest + spare * factors)
-
-    # Coarse differences step over the small ripples that the table's bins leave.
-    best = minimize(
-        lambda logits: -designer.fidelity(lengths(logits)),
-        np.zeros(free),
-        method="L-BFGS-B",
-        bounds=[(-4.0, 2.0)] * free,
-        options={"eps": 0.02, "maxiter": 15},
-    )
-    return max(equal, [limits.floor(x) for x in lengths(best.x)], key=designer.fidelity)
-
-
-def _threshold_designer(request: Request) -> WindowDesigner:
-    return WindowDesigner(request, threshold_rule(request.options.get("threshold")))
-
-
-def _discrete_designer(request: Request) -> WindowDesigner:
-    # What the tone costs grows no faster than what it tells, so the strongest is the best.
-    return WindowDesigner(request, aslo_rule, request.constraints.max_strength)
-
-
-def _table(designer: WindowDesigner) -> FeedbackTable:
-    lengths = _equal_lengths(designer)
-    if designer.strength > 1:
-        lengths = _tuned_lengths(designer, lengths)
-    windows, _ = designer.follow(start_of(designer.request.initial), 0.0, lengths)
-    return designer.table(windows)
+        duration = steps * natural_step(request)
+    counts = [steps] if steps else range(1, most_steps(request) + 1)
+    choices = [designer.probes(limits.equal_windows(duration, count)) for count in counts]
+    return choices[0] if steps else max(choices, key=designer.fidelity)
 
 
 def best_equal_duration(designer: WindowDesigner, longest: float) -> list[float | None]:
-    """The duration at which equal windows do best.
-
-    Args:
-        designer: Of the windows.
-        longest: In s.
-
-    Returns:
-        A list of that duration, which is empty if no window fits in ``longest``.
-    """
+    """A list of the duration at which equal windows do best; empty if none fits in ``longest``."""
     request, limits = designer.request, designer.request.constraints
-    window = max(limits.shortest_window, 0.3 / (request.device.k * designer.strength))
-    shortest = 1.05 * (limits.dead_time + window)
+    shortest = 1.05 * (limits.dead_time + max(limits.shortest_window, 0.3 / request.device.k))
     if shortest > longest:
         return []
     durations = [limits.floor(time) for time in np.geomspace(shortest, longest, 12)]
     trials = [replace(designer, request=replace(request, duration=time)) for time in durations]
-    return [shortest_good(durations, [trial.fidelity(_equal_lengths(trial)) for trial in trials])]
-
-
-def _threshold_table(request: Request) -> FeedbackTable:
-    return _table(_threshold_designer(request))
-
-
-def _threshold_durations(request: Request, longest: float) -> list[float | None]:
-    return best_equal_duration(_threshold_designer(request), longest)
-
-
-def _discrete_table(request: Request) -> FeedbackTable:
-    return _table(_discrete_designer(request))
-
-
-def _discrete_durations(request: Request, longest: float) -> list[float | None]:
-    return best_equal_duration(_discrete_designer(request), longest)
-
-
-register_protocol(
-    ProtocolDefinition(
-        "threshold",
-        frozenset({"lookup"}),
-        _threshold_table,
-        {"steps": "", "threshold": ""},
-        _threshold_durations,
-        complexity=30,
-    )
-)
-register_protocol(
-    ProtocolDefinition(
-        "discrete",
-        frozenset({"lookup"}),
-        _discrete_table,
-        {"steps": ""},
-        _discrete_durations,
-        complexity=40,
-    )
-)
+    return [shortest_good(durations, [trial.fidelity(equal_probes(trial)) for trial in trials])]
