@@ -4,7 +4,6 @@ import io
 import re
 import time
 from collections.abc import Mapping
-from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from qcodes.validators import Enum, Ints
 from hpf_drivers import InputError
 from hpf_drivers.validators import Finite, Seconds
 from hpf_drivers.virtual import add_setting
+from hpf_lab._base.printing import prints_diverted
 
 _Q1SIMULATOR_BITS = 12
 _IDLE_NOISE = 2e-3
@@ -47,7 +47,7 @@ class EmulatedCluster(Cluster):  # type: ignore[misc]
         if isa not in (1, 2):
             raise InputError(f"{name}: isa must be 1 or 2, not {isa!r}")
         # It warns of any vendor driver newer than itself, of which it uses only the enums.
-        with redirect_stdout(io.StringIO()):
+        with prints_diverted(io.StringIO()):
             super().__init__(name, {int(slot): kind for slot, kind in modules.items()}, (isa, 0))
         self.config("max_render_time", 10**10)
         self.own_flight = own_flight
