@@ -1,21 +1,25 @@
-"""Weighted least squares that refuses a result that the data does not support."""
+"""Weighted least squares, whose errors grow to cover what the model misses."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
 from .._base.errors import CalibrationError, InputError
 from ..model.operators import Floats
 from ..results.figure import Figure
+from .misfit import widened
+from .solving import Problem
 
 # So that a healthy station is refused about once in 50,000 calibrations of 20 fits.
 _REFUSE_BELOW = 1e-6
-_WIDEN_BELOW = 1e-3
+_DOUBT_BELOW = 3e-4
+_LEAST_SLOPE = 1e-7
+"""Turns a mixture of parameters that the data says nothing of into a huge error."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Guess:
 
     Attributes:
         start: The first value to try.
-        scale: The size of change that matters. By default the size of ``start``, or 1 if that is 0.
+        scale: The size of change that matters. It only guides the search, and may be left out.
         unit: The SI unit that the fitted `Figure` carries.
         lower: The least value allowed.
         upper: The greatest value allowed.
@@ -49,6 +53,9 @@ class ModelFit:
         sigma: The standard error of each entry of ``measured``.
         fitted: The model at each entry of ``measured``.
         reduced_chi_square: Near 1 if the model explains the data.
+        doubt: A sentence on the miss, if it is beyond the noise and the allowance. Else empty.
+        x: The axis, if the fit was given one.
+        curve: With an axis, the fitted model at any points of it, in the rows of ``fitted``.
     """
 
     values: dict[str, float]
@@ -58,6 +65,13 @@ class ModelFit:
     sigma: Floats
     fitted: Floats
     reduced_chi_square: float
+    doubt: str = ""
+    x: Floats | None = None
+    curve: Callable[[Floats], Floats] | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A model is usually a local function, which cannot be pickled.
+        return vars(self) | {"curve": None}
 
     def __getitem__(self, name: str) -> Figure:
         error = math.sqrt(abs(self.covariance(name, name)))
@@ -80,13 +94,25 @@ class ModelFit:
         """
         slopes = np.zeros(len(self.values))
         for index, (name, value) in enumerate(self.values.items()):
-            step = 1e-3 * self[name].error
-            if step:
-                above = function(**self.values | {name: value + step})
-                below = function(**self.values | {name: value - step})
-                slopes[index] = (above - below) / (2 * step)
+            step = max(1e-3 * self[name].error, 4 * math.ulp(value))
+            # Beside a bound, the function may be defined on one side only.
+            ends = [
+                (x, y)
+                for x in (value - step, value, value + step)
+                if math.isfinite(y := _value_or_nan(function, self.values | {name: x}))
+            ]
+            if len(ends) > 1:
+                slopes[index] = (ends[-1][1] - ends[0][1]) / (ends[-1][0] - ends[0][0])
         error = math.sqrt(abs(slopes @ self.covariances @ slopes))
         return Figure(value=function(**self.values), error=error, unit=unit)
+
+
+def _value_or_nan(function: Callable[..., float], values: Mapping[str, float]) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            return float(function(**values))
+    except (ArithmeticError, ValueError):
+        return math.nan
 
 
 class MisfitError(CalibrationError):
@@ -110,28 +136,34 @@ def fit_model(
     *,
     allowance: float = 0.0,
     other_starts: Iterable[Mapping[str, float]] = (),
+    x: ArrayLike | None = None,
+    bend: bool = False,
 ) -> ModelFit:
     """Fit a model with named parameters by weighted least squares.
 
     Args:
         model: Takes each parameter by keyword, and returns an array shaped like ``measured``.
-        measured: The data, real or complex, of any shape.
+        measured: The data, real or complex, of any shape. Its last axis is the one swept.
         sigma: Its standard errors. For complex data, give ``error_i + 1j * error_q``, or real
             errors that hold for both parts.
         guesses: For each parameter a `Guess`, or just the number to start from.
         allowance: A misfit of about this size, in the units of the data, is what the model is
-            known to leave out. More than that and the noise is refused.
+            known to leave out. More than that and the noise is refused, or doubted.
         other_starts: Further starting points, each changing some of the guesses. The fit begins
             at whichever point is nearest to the data.
+        x: The values that were swept. ``model`` then takes them as its first argument, and the
+            plot calls it between them to draw a smooth curve.
+        bend: Whether to go on where the model misses the data. The fit then carries a ``doubt``,
+            and the caller judges each figure by its error.
 
     Returns:
-        The parameters with their covariances. The errors are widened if the scatter is
-        significantly above ``sigma``.
+        The parameters with their covariances. Where the model misses the data, the errors grow
+        to cover the miss.
 
     Raises:
-        MisfitError: If the model does not explain the data.
+        MisfitError: If the model does not explain the data, unless ``bend``.
     """
-    known = {n: x if isinstance(x, Guess) else Guess(float(x)) for n, x in guesses.items()}
+    known = {n: g if isinstance(g, Guess) else Guess(float(g)) for n, g in guesses.items()}
     data, errors = np.asarray(measured), np.asarray(sigma)
     is_complex = np.iscomplexobj(data)
     errors = np.broadcast_to(errors, data.shape)
@@ -144,56 +176,75 @@ def fit_model(
     if not (np.isfinite(data).all() and np.isfinite(errors).all() and (errors > 0).all()):
         raise MisfitError("the data has points that are not finite, or that have no noise at all")
 
-    scales = np.array([abs(guess.scale or guess.start or 1.0) for guess in known.values()])
-    lower = np.array([guess.lower for guess in known.values()]) / scales
-    upper = np.array([guess.upper for guess in known.values()]) / scales
+    axis = None if x is None else np.asarray(x, float)
+    if axis is not None and axis.shape != data.shape[-1:]:
+        raise InputError(f"x has the shape {axis.shape}, but the data has {data.shape}")
 
-    def named(scaled: Floats) -> dict[str, float]:
-        return dict(zip(known, scaled * scales, strict=True))
+    def curve(values: Floats, points: Floats | None = axis) -> Floats:
+        named = dict(zip(known, values, strict=True))
+        rows = model(**named) if points is None else model(points, **named)
+        return _real_rows(rows) if is_complex else np.asarray(rows, float)
 
-    def curve(scaled: Floats) -> Floats:
-        values = model(**named(scaled))
-        return _real_rows(values) if is_complex else np.asarray(values, float)
+    problem = Problem(
+        lambda values: np.ravel((curve(values) - data) / errors),
+        np.array([guess.lower for guess in known.values()], float),
+        np.array([guess.upper for guess in known.values()], float),
+    )
+    scales = np.array([abs(guess.scale or guess.start) for guess in known.values()], float)
+    best = problem.solve(_best_start(problem, known, other_starts), scales)
 
-    def residuals(scaled: Floats) -> Floats:
-        return np.ravel((curve(scaled) - data) / errors)
+    directions, sizes, mixtures = np.linalg.svd(best.slopes, full_matrices=False)
+    per_error = best.resolutions[:, None] * mixtures.T / np.maximum(sizes, _LEAST_SLOPE)
+    order = np.arange(data.size).reshape(-1, data.shape[-1] if data.ndim else 1)
+    if axis is not None:
+        order = order[:, np.argsort(axis, kind="stable")]
+    spread = widened(best.residuals[order], directions[order.ravel()])
 
-    def chi_square(scaled: Floats) -> float:
-        return float(np.nan_to_num(np.sum(residuals(scaled) ** 2), nan=np.inf, posinf=np.inf))
-
-    starts = []
-    for changes in ({}, *other_starts):
-        if unknown := changes.keys() - known.keys():
-            raise InputError(f"other_starts names {', '.join(sorted(unknown))}, with no guess")
-        start = [changes.get(name, guess.start) for name, guess in known.items()]
-        starts.append(np.clip(start / scales, lower, upper))
-    best_start = min(starts, key=chi_square)
-    if not math.isfinite(chi_square(best_start)):
-        raise MisfitError("the model is not finite where the fit starts")
-
-    solution = least_squares(residuals, best_start, bounds=(lower, upper))
-    freedom = max(data.size - len(known), 1)
-    misfit = float(solution.fun @ solution.fun)
-    # The ridge turns a parameter that the data says nothing of into a huge error, not a zero.
-    curvature = solution.jac.T @ solution.jac + 1e-6 * np.eye(len(known))
-    widening = misfit / freedom if chdtrc(freedom, misfit) < _WIDEN_BELOW else 1.0
+    freedom, misfit = max(data.size - len(known), 1), float(best.residuals @ best.residuals)
+    beyond_allowance = np.sum(best.residuals**2 / (1 + (allowance / errors.ravel()) ** 2))
+    chance = chdtrc(freedom, beyond_allowance)
+    chi_square = f"chi-square {misfit:.0f} for {freedom} degrees of freedom"
+    doubt = ""
+    if chance < _DOUBT_BELOW:
+        growth = np.sqrt(np.diag(per_error @ spread @ per_error.T) / np.sum(per_error**2, axis=1))
+        doubt = (
+            f"the model misses the data ({chi_square}), so the errors were widened up to "
+            f"{growth.max():.1f} times"
+        )
     fit = ModelFit(
-        values={name: float(value) for name, value in named(solution.x).items()},
+        values=dict(zip(known, best.values.tolist(), strict=True)),
         units={name: guess.unit for name, guess in known.items()},
-        covariances=np.linalg.inv(curvature) * np.outer(scales, scales) * widening,
+        covariances=per_error @ spread @ per_error.T,
         measured=data,
         sigma=errors,
-        fitted=np.broadcast_to(curve(solution.x), data.shape),
+        fitted=np.broadcast_to(curve(best.values), data.shape),
         reduced_chi_square=misfit / freedom,
+        doubt=doubt,
+        x=axis,
+        curve=None if axis is None else partial(curve, best.values),
     )
-    beyond_allowance = np.sum(solution.fun**2 / (1 + (allowance / errors.ravel()) ** 2))
-    if not solution.success or not chdtrc(freedom, beyond_allowance) > _REFUSE_BELOW:
-        raise MisfitError(
-            f"the model does not fit the data (chi-square {misfit:.0f} for {freedom} degrees of "
-            "freedom)",
-            fit,
-        )
+    if not (bend or (best.converged and chance > _REFUSE_BELOW)):
+        raise MisfitError(f"the model does not fit the data ({chi_square})", fit)
     return fit
+
+
+def _best_start(
+    problem: Problem, guesses: Mapping[str, Guess], others: Iterable[Mapping[str, float]]
+) -> Floats:
+    def chi_square(values: Floats) -> float:
+        total = np.sum(problem.residuals(values) ** 2)
+        return float(np.nan_to_num(total, nan=np.inf, posinf=np.inf))
+
+    starts = []
+    for changes in ({}, *others):
+        if unknown := changes.keys() - guesses.keys():
+            raise InputError(f"other_starts names {', '.join(sorted(unknown))}, with no guess")
+        start = [changes.get(name, guess.start) for name, guess in guesses.items()]
+        starts.append(np.clip(np.array(start, float), problem.lower, problem.upper))
+    best: Floats = min(starts, key=chi_square)
+    if not math.isfinite(chi_square(best)):
+        raise MisfitError("the model is not finite where the fit starts")
+    return best
 
 
 def require_precision(name: str, value: float, error: float, within: float, hint: str = "") -> None:
