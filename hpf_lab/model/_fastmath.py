@@ -38,9 +38,13 @@ def inlined(function: _Function) -> _Function:
     return called(function, forceinline=True)
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: object) -> _Function:
     """An entry point, cached on disk."""
-    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS | options)(function))
+    except RuntimeError:
+        # A read-only install with no writable cache compiles in each process.
+        return cast(_Function, numba.njit(**_OPTIONS | options)(function))
 
 
 ZERO, HALF, ONE, TWO = f32(0), f32(0.5), f32(1), f32(2)

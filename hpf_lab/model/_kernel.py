@@ -21,7 +21,7 @@ from ._fastmath import (
     uniform,
 )
 from ._lanes import WORK_ROWS, aim, best_angle, level, lift, step, weigh
-from ._levels import LEVEL_ROWS, Levels, draw, measure
+from ._levels import LEVEL_ROWS, Levels, draw, draw_detunings, measure
 
 L = LANES
 Indices = NDArray[np.int64]
@@ -36,9 +36,11 @@ class Steps(NamedTuple):
     snr: Singles
     unobserved: Singles
     noise: Singles
-    cos_phase: Singles
-    sin_phase: Singles
+    mixing: Singles
+    """The matrix from the two outcomes, in units of the noise, to I and Q."""
     amplifier: Singles
+    coupling: Singles
+    """How far the coupling capacitors charge towards I and Q."""
     background: Singles
     """I and Q of |01>, from which the other states' signals count."""
     driven: NDArray[np.bool_]
@@ -90,6 +92,8 @@ class Observer(NamedTuple):
 
 class Program(NamedTuple):
     initial: Singles
+    settled: Singles
+    """I and Q before the first step, ahead of the coupling capacitors."""
     real_steps: int
     """For how many steps ρ stays real."""
     steps: Steps
@@ -137,13 +141,24 @@ def _ring(delay: int) -> Singles:
 
 @inlined
 def _amplify(
-    signal: Singles, row: int, steps: Steps, n: int, a: Any, x: Singles, b: Any, y: Singles, at: Any
+    signal: Singles,
+    charge: Singles,
+    row: int,
+    steps: Steps,
+    n: int,
+    x: Singles,
+    y: Singles,
+    at: Any,
 ) -> None:
-    """Move a quadrature of the signal towards ``a * x + b * y[at:]`` plus its background."""
-    rate, background = steps.amplifier[n], steps.background[n, row]
+    """Pass the outcomes ``x`` and ``y[at:]`` through the low-pass and high-pass, to I or Q."""
+    a, b = steps.mixing[n, row, 0], steps.mixing[n, row, 1]
+    rate, coupling, background = steps.amplifier[n], steps.coupling[n], steps.background[n, row]
     for i in range(L):
         wanted = a * x[i] + b * y[at + np.uint64(i)] + background
-        signal[row * L + i] = (ONE - rate) * signal[row * L + i] + rate * wanted
+        held = charge[row * L + i]
+        amplified = (ONE - rate) * (signal[row * L + i] + held) + rate * wanted
+        held += coupling * (amplified - held)
+        signal[row * L + i], charge[row * L + i] = amplified - held, held
 
 
 @inlined
@@ -293,13 +308,13 @@ def advance(
     generators, idle_generators = _aligned(4).view(np.uint32), _aligned(4).view(np.uint32)
     levels = program.levels
     general = levels.along.size > 0
-    needs_idle = records.size > 0 or bool(steps.sin_phase.any()) or levels.across_share > 0
+    needs_idle = records.size > 0 or bool(steps.mixing[:, 0, 1].any()) or levels.across_share > 0
     across, drifts, amplitudes = _aligned(1), _aligned(2), _aligned(LEVEL_ROWS)
     state, belief = _aligned(16), _aligned(16)
     noise, idle = _aligned(2), _aligned(2)
     outcome, filtered, mean = _aligned(1), _aligned(1), _aligned(1)
     signal, angles, held, scratch = _aligned(2), _aligned(2), _aligned(2), _aligned(2)
-    pending, work = _aligned(1), _aligned(WORK_ROWS)
+    pending, charge, work = _aligned(1), _aligned(2), _aligned(WORK_ROWS)
     line = _ring(loop.delay)
     commands = _ring(max(observer.assumed_delay, observer.actual_delay))
 
@@ -309,10 +324,13 @@ def advance(
         seed_lanes(idle_generators, key, first_shot + at, 1)
         _fill(state, program.initial)
         _fill(belief, observer.initial)
-        for memory in (filtered, mean, signal, held, pending, line, commands):
+        for memory in (filtered, mean, signal, charge, held, pending, line, commands):
             _clear(memory)
+        at_rest = charge if steps.coupling[0] else signal
+        for i in range(L):
+            at_rest[i], at_rest[L + i] = program.settled[0], program.settled[1]
         if general:
-            fill_normals(idle_generators, drifts)
+            draw_detunings(levels, idle_generators, drifts)
         probe = 0
         if probes.size and probes[0] == 0:
             _probe(state, count, 0, at, targets, sums, states)
@@ -337,13 +355,9 @@ def advance(
                     for i in range(L):
                         picked = level(state, i, uniform(generators, i))
                         outcome[i] = snr * picked + noise[half + np.uint64(i)]
-                cosine, sine = (
-                    steps.noise[n] * steps.cos_phase[n],
-                    steps.noise[n] * steps.sin_phase[n],
-                )
-                _amplify(signal, 0, steps, n, cosine, outcome, -sine, idle, half)
+                _amplify(signal, charge, 0, steps, n, outcome, idle, half)
                 if records.size:
-                    _amplify(signal, 1, steps, n, sine, outcome, cosine, idle, half)
+                    _amplify(signal, charge, 1, steps, n, outcome, idle, half)
             if 0 <= n - record_from < records.shape[0]:
                 for quadrature in range(2):
                     row = records[n - record_from, quadrature]

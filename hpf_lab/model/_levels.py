@@ -9,7 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._fastmath import HALF, LANES, ONE, Singles, called, exp, inlined, sincos, uniform
+from ._fastmath import (
+    HALF,
+    LANES,
+    ONE,
+    Singles,
+    called,
+    exp,
+    fill_normals,
+    inlined,
+    sincos,
+    uniform,
+)
 from ._lanes import FLOOR, LARGEST_LOG_WEIGHT, skip_measurement
 
 L = LANES
@@ -27,10 +38,24 @@ class Levels(NamedTuple):
     across: Singles
     across_share: np.float32
     """The share of ``across`` that the state is conditioned on."""
-    drift: Singles
-    """The phase of each of the three entries, per unit of each qubit's slow noise."""
+    across_seen: np.float32
+    """The share of ``across`` that the record holds."""
+    dt: Singles
+    spread: Singles
+    """Of each qubit's detuning from shot to shot: its normal part, and its part of either sign."""
     factors: Singles
     """What the unrecorded light does to each of `COHERENCES`: real and imaginary parts."""
+
+
+@called
+def draw_detunings(levels: Levels, generators: NDArray[np.uint32], detunings: Singles) -> None:
+    """Each shot's detuning of each qubit, in rad/s."""
+    fill_normals(generators, detunings)
+    for qubit in range(2):
+        normal, either = levels.spread[qubit, 0], levels.spread[qubit, 1]
+        for i in range(L):
+            side = either if uniform(generators, i) > HALF else -either
+            detunings[qubit * L + i] = normal * detunings[qubit * L + i] + side
 
 
 @called
@@ -48,7 +73,7 @@ def draw(
     """Sample both quadratures of a step. ``other_noise`` becomes the record across the axis."""
     x_00, x_10, x_11 = levels.along[n, 0], levels.along[n, 1], levels.along[n, 2]
     y_00, y_10, y_11 = levels.across[n, 0], levels.across[n, 1], levels.across[n, 2]
-    share, zero = levels.across_share, np.float32(0)
+    share, seen, zero = levels.across_share, levels.across_seen, np.float32(0)
     for i in range(L):
         pick, top = uniform(generators, i), ONE - states[5 * L + i]
         is_00, is_11, is_10 = pick <= states[i], pick > top, pick > top - states[4 * L + i]
@@ -57,7 +82,7 @@ def draw(
         along[i] = x + noise[half + np.uint64(i)]
     for i in range(L):
         signal, deviate = across[i], other_noise[half + np.uint64(i)]
-        other_noise[half + np.uint64(i)] = signal + deviate
+        other_noise[half + np.uint64(i)] = seen * signal + deviate
         across[i] = share * signal + deviate
 
 
@@ -96,7 +121,9 @@ def measure(
     for level in range(3):
         x, y = HALF * levels.along[n, level], HALF * levels.across[n, level]
         bias = x * x + share * share * y * y
-        first, second = levels.drift[n, level, 0], levels.drift[n, level, 1]
+        # Against |01>, the states |00>, |10> and |11> have qubit 2, both, and qubit 1 flipped.
+        first = levels.dt[n] if level > 0 else np.float32(0)
+        second = -levels.dt[n] if level < 2 else np.float32(0)
         sizes, phases = entries[level * L :], entries[(3 + level) * L :]
         for i in range(L):
             weight = x * along[i] + share * y * across[i] - bias

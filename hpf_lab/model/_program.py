@@ -15,7 +15,6 @@ from .controls import Controls, Electronics, StepEstimator
 from .device import Device
 from .fields import ToneResponse, tone_response
 from .operators import (
-    SPINS,
     Complexes,
     Floats,
     expm,
@@ -31,10 +30,14 @@ _SIGNAL_LEVELS = [0, 2, 3]
 
 
 def compile_program(device: Device, controls: Controls, initial: ArrayLike) -> Program:
-    ideal = not (device.cavities or device.has_slow_noise) and controls.recorded.all()
+    extras = controls.electronics or Electronics()
+    ideal = controls.recorded.all() and not (
+        device.cavities or device.has_slow_noise or any(extras.splitting) or extras.amplification
+    )
     axis, response = _tone(device, controls) if not ideal else (controls.phase, None)
     program = Program(
         _singles(np.zeros(16)),
+        _singles(_settled(device, extras)),
         0,
         _steps(device, controls, axis, response),
         _levels(device, controls, response),
@@ -60,12 +63,39 @@ def starting_from(program: Program, controls: Controls, initial: ArrayLike) -> P
 
 def _tone(device: Device, controls: Controls) -> tuple[Floats, ToneResponse]:
     """The phase of the signal's axis in each step, and the response in a frame with that axis."""
-    axis = controls.phase
-    if device.cavities:
+    axis, extras = controls.phase, controls.electronics or Electronics()
+    if extras.amplification:
+        axis = np.full_like(axis, extras.amplification.axis)
+    elif device.cavities:
         # The cavities ring on after the tone, so the axis must stay put.
         axis = np.full_like(axis, axis[controls.strength.argmax()])
     amplitudes = np.sqrt(controls.strength) * np.exp(1j * (controls.phase - axis))
-    return axis, tone_response(device, controls.dt, amplitudes)
+    before = extras.steady_tone * np.exp(-1j * axis[0])
+    return axis, tone_response(device, controls.dt, amplitudes, before)
+
+
+def _to_receiver(extras: Electronics, axis: Floats, across: float) -> Floats:
+    """The matrices from the quadratures along and across ``axis`` to I and Q."""
+    cosine, sine = np.cos(axis), np.sin(axis)
+    turns = np.stack([cosine, -across * sine, sine, across * cosine], axis=-1).reshape(-1, 2, 2)
+    return np.asarray(np.asarray(extras.demodulation) @ turns)
+
+
+def _received(extras: Electronics, axis: Floats, signals: Complexes) -> Floats:
+    """I and Q of ``signals``, which are given in frames with ``axis``."""
+    matrices = _to_receiver(
+        extras, axis, extras.amplification.signal if extras.amplification else 1
+    )
+    return np.asarray(
+        matrices[..., 0] * signals.real[:, None] + matrices[..., 1] * signals.imag[:, None]
+    )
+
+
+def _settled(device: Device, extras: Electronics) -> Floats:
+    """I and Q under the steady tone, with the qubits at rest."""
+    axis = np.array([extras.amplification.axis if extras.amplification else 0.0])
+    level = device.cavities.outputs[0] / device.cavities.signal if device.cavities else 1.0
+    return np.asarray(_received(extras, axis, level * extras.steady_tone * np.exp(-1j * axis))[0])
 
 
 def _density_matrix(state: ArrayLike) -> Complexes:
@@ -93,30 +123,34 @@ def _response(dt: float | Floats, time_constant: float) -> Floats:
 def _steps(
     device: Device, controls: Controls, axis: Floats, response: ToneResponse | None
 ) -> Steps:
-    dt, drive, electronics = controls.dt, controls.drive, controls.electronics
+    dt, drive, extras = controls.dt, controls.drive, controls.electronics or Electronics()
     k, background = device.k * controls.strength, np.zeros(len(dt), complex)
     if response:
         k = np.zeros(len(dt))  # `_levels` makes the measurement instead.
         drive = drive + (response.stark_angles / dt[:, None])[..., None] * [0, 0, 1]
-        background = (response.signals if electronics else response.levels)[:, 1]
-        background = background * np.exp(1j * axis)
+        background = (response.signals if controls.electronics else response.levels)[:, 1]
+    down_and_up = 1 / np.array(device.t1) + extras.relaxation
+    up = down_and_up * device.thermal_population + extras.excitation
+    down_and_up = down_and_up + extras.excitation
     exponents = dt[:, None, None, None] * qubit_generator(
         drive,
-        1 / np.array(device.t1) + (electronics.relaxation if electronics else 0.0),
+        down_and_up,
         device.dephasing_rates(controls.strength),
-        device.thermal_population,
+        up / np.maximum(down_and_up, 1e-300),
     )
     maps = _exponentials(exponents)
     turned = controls.z_turns.any(axis=1)
     maps[turned] = maps[turned] @ z_turns(controls.z_turns[turned])
+    noise, gain = 1 / np.sqrt(8 * device.signal_rate * dt), np.broadcast_to(extras.gain, dt.shape)
+    mixing = _to_receiver(extras, axis, extras.amplification.noise if extras.amplification else 1)
     return Steps(
         snr=_singles(np.sqrt(8 * device.eta * k * dt)),
         unobserved=_singles(np.exp(-np.minimum((1 - device.eta) * k * dt, 20))),
-        noise=_singles(1 / np.sqrt(8 * device.signal_rate * dt)),
-        cos_phase=_singles(np.cos(axis)),
-        sin_phase=_singles(np.sin(axis)),
+        noise=_singles(noise),
+        mixing=_singles((gain * noise)[:, None, None] * mixing),
         amplifier=_singles(_response(dt, device.amplifier_time_constant)),
-        background=_singles(np.column_stack([background.real, background.imag])),
+        coupling=_singles(_response(dt, extras.coupling_time or math.inf)),
+        background=_singles(gain[:, None] * _received(extras, axis, background)),
         driven=(np.abs(drive * dt[:, None, None]) > 1e-9).any(axis=(1, 2)) | turned,
         maps=_singles(maps),
     )
@@ -132,10 +166,13 @@ def _exponentials(exponents: Floats) -> Floats:
 def _levels(device: Device, controls: Controls, response: ToneResponse | None) -> Levels:
     if response is None:
         flat, deep = _singles(np.zeros((0, 3))), _singles(np.zeros((0, 3, 2)))
-        return Levels(flat, flat, f32(0), deep, deep)
-    # An amplifier gives both quadratures the efficiency η only up to η = 1/2.
-    conditioned_on_q = controls.electronics is not None and device.cavities is not None
-    share_squared = min(1, 1 / device.eta - 1) if conditioned_on_q else 0.0
+        return Levels(flat, flat, f32(0), f32(0), _singles(np.zeros(0)), flat, deep)
+    extras = controls.electronics or Electronics()
+    amplified = extras.amplification
+    seen = amplified.signal / amplified.noise if amplified else 1.0
+    # The efficiencies of the two quadratures cannot add up to more than 1.
+    conditioned_on_q = controls.electronics and (device.cavities or amplified)
+    share_squared = min(seen**2, 1 / device.eta - 1) if conditioned_on_q else 0.0
     per_noise = np.sqrt(8 * device.signal_rate * controls.dt) * controls.recorded
     signals = per_noise[:, None] * (response.signals - response.signals[:, 1:2])
 
@@ -149,12 +186,13 @@ def _levels(device: Device, controls: Controls, response: ToneResponse | None) -
     factors = np.exp(np.maximum(exponents.real, -20) + 1j * exponents.imag)
 
     spread = math.sqrt(2) / np.array(device.slow_dephasing_time)
-    phases = -(SPINS - SPINS[:, 1:2]).T[_SIGNAL_LEVELS] / 2 * spread
     return Levels(
         along=_singles(signals.real[:, _SIGNAL_LEVELS]),
         across=_singles(signals.imag[:, _SIGNAL_LEVELS]),
         across_share=f32(math.sqrt(share_squared)),
-        drift=_singles(np.multiply.outer(controls.dt, phases)),
+        across_seen=f32(seen),
+        dt=_singles(controls.dt),
+        spread=_singles(np.column_stack([spread, np.divide(extras.splitting, 2)])),
         factors=_singles(np.stack([factors.real, factors.imag], axis=-1)),
     )
 

@@ -47,19 +47,45 @@ class StepEstimator:
     strength: Floats | float = 1.0
 
 
+@dataclass(frozen=True)
+class Amplification:
+    """A phase-sensitive amplifier, which amplifies the quadrature at the angle ``axis``.
+
+    ``signal`` and ``noise`` are the amplitudes across that axis, as shares of those along it.
+    """
+
+    axis: float
+    signal: float
+    noise: float
+
+
 @dataclass(frozen=True, eq=False)
 class Electronics:
-    """What real wiring adds to the model, which takes all of it as cancelled.
+    """What a real fridge adds to the model, which takes all of it as absent or cancelled.
 
     Attributes:
         offset: Added to I ahead of the gate, in units of X.
         limits: The lowest and highest y that each qubit's multiplier follows: shape (2, 2).
         relaxation: Added to each qubit's 1/T1 in each step: shape (steps, 2).
+        excitation: Added to each qubit's rate from |0> to |1> in each step: shape (steps, 2).
+        splitting: In each shot, each qubit is half of this above or below its mean, in rad/s.
+        steady_tone: √strength · exp(i phase) of the tone that was on long before the first step.
+        amplification: If None, both quadratures are amplified alike.
+        gain: Of the amplifier in each step, on signal and noise alike.
+        demodulation: The matrix from the amplifier's two quadratures to I and Q.
+        coupling_time: The time constant of a high-pass on I and Q, or 0 for none.
     """
 
     offset: float = 0.0
     limits: ArrayLike = ((-1e30, 1e30), (-1e30, 1e30))
     relaxation: Floats | float = 0.0
+    excitation: Floats | float = 0.0
+    splitting: tuple[float, float] = (0.0, 0.0)
+    steady_tone: complex = 0j
+    amplification: Amplification | None = None
+    gain: Floats | float = 1.0
+    demodulation: ArrayLike = ((1.0, 0.0), (0.0, 1.0))
+    coupling_time: float = 0.0
 
 
 class Controls:

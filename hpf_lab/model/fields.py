@@ -16,7 +16,7 @@ _LIFETIMES_TO_SETTLE = 40
 
 @dataclass(frozen=True, eq=False)
 class ToneResponse:
-    """What a tone does in each step, starting from empty cavities.
+    """What a tone does in each step.
 
     Attributes:
         signals: I + iQ of each basis state, in units of X at the calibrated tone, constant part
@@ -47,12 +47,15 @@ class ToneResponse:
         return np.concatenate([np.zeros((1, 2)), np.cumsum(self.stark_angles, axis=0)])
 
 
-def tone_response(device: Device, dt: Floats, amplitudes: Floats | Complexes) -> ToneResponse:
+def tone_response(
+    device: Device, dt: Floats, amplitudes: Floats | Complexes, before: complex = 0j
+) -> ToneResponse:
     """Follow a tone through ``device``.
 
     Args:
         dt: The length of each step in s.
         amplitudes: The tone in each step, in units of the calibrated tone: √(k(t)/k), with a phase.
+        before: The tone that has filled the cavities before the first step.
     """
     cavities = device.cavities
     if cavities is None:
@@ -64,7 +67,9 @@ def tone_response(device: Device, dt: Floats, amplitudes: Floats | Complexes) ->
             np.zeros((len(dt), 2)),
         )
     root_flux = math.sqrt(cavities.flux(device.k))
-    outputs, exponents = _follow(cavities, np.asarray(dt, float), root_flux * amplitudes)
+    # A first step of a second fills the cavities.
+    inputs = root_flux * np.append(before, amplitudes)
+    outputs, exponents = (part[1:] for part in _follow(cavities, np.append(1.0, dt), inputs))
     # ρ[0, 1] of a qubit turns backwards as its Bloch vector turns forwards.
     phases = exponents.imag
     stark = -np.column_stack([phases[:, 0, 2] + phases[:, 1, 3], phases[:, 0, 1] + phases[:, 2, 3]])
@@ -174,18 +179,20 @@ def _integrate(
     """
     fields = np.zeros((2, 4), np.complex128)
     lost, seen, phases = np.zeros(4, np.complex128), np.zeros(4, np.complex128), np.zeros(4)
-    dark_for = settled_after
+    steady_for, last = settled_after, 0j
     for n in range(dt.size):
         tone, output, exponent = tones[n], outputs[n], exponents[n]
-        if tone == 0 and dark_for >= settled_after:
+        if tone != last:
+            steady_for, last = 0.0, tone
+        moving = min(dt[n], max(settled_after - steady_for, 0.0))
+        steady_for += dt[n]
+        if tone == 0 and moving == 0:
             continue
-        dark_for = dark_for + dt[n] if tone == 0 else 0.0
         for state in range(4):
             phases[state] = _overlap_phase(fields, state)
-        moving = min(dt[n], settled_after)
         # Simpson's rule, over an even number of substeps.
         substeps = 2 * math.ceil(moving / longest_substep / 2)
-        substep = moving / substeps
+        substep = moving / max(substeps, 1)
         for point in range(substeps + 1):
             if point:
                 _advance(fields, poles, transmission, tone, substep)

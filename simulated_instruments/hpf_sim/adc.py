@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from hpf_lab.model._fastmath import compiled
 
 from .device import Volts
 
@@ -59,7 +60,7 @@ class Adc:
 
 def _compiled(function: _Function) -> _Function:
     """NumPy's many passes over the samples would take as long as simulating them."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, fastmath={"nnan", "nsz"})(function))
+    return compiled(function, fastmath={"nnan", "nsz"})
 
 
 @_compiled

@@ -2,8 +2,9 @@
 
 import cmath
 import math
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Unpack
 
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ from hpf_lab.model.operators import Complexes
 from .drive import DriveLine
 from .figures import PRESETS, SETTINGS
 from .playing import Player, Volts
+from .receiver import Receiver
 from .wiring import Wiring
 
 __all__ = ["SimulatedDevice", "SimulatedQubit", "Volts"]
@@ -43,15 +45,21 @@ class SimulatedQubit(InstrumentChannel):
         """How far the microwave source is from its nominal frequency, in Hz."""
         self.drive_offset = 0j
         """The steady volts x + iy that the AWG holds on the mixer."""
+        self.source_level = 1.0
+        """The amplitude that the microwave source gives, as a share of its nominal one."""
 
     def line(self) -> DriveLine:
         """The way from the AWG to this qubit, as it is now."""
+        other = self.parent.qubits[self is self.parent.q1]
+        held = self.drive_offset + self.crosstalk() * other.drive_offset
         return DriveLine(
-            rabi_rate=self.rabi_rate(),
+            rabi_rate=self.rabi_rate() * self.source_level,
             y_gain=self.y_gain(),
             skew=self.skew(),
-            offset=complex(self.leakage_x(), self.leakage_y()) + self.drive_offset,
-            detuning=self.detuning() - self.carrier_shift,
+            offset=complex(self.leakage_x(), self.leakage_y()) + held,
+            detuning=self.detuning()
+            + self.parent.drifted(self.detuning_drift)
+            - self.carrier_shift,
             anharmonicity=self.anharmonicity(),
         )
 
@@ -71,6 +79,13 @@ class SimulatedDevice(VirtualInstrument):
 
     def __init__(self, name: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         super().__init__(name, **kwargs)
+        self.tone_offset = 0j
+        """The steady volts I + iQ that the AWG holds on the tone's mixer."""
+        self.source_level = 1.0
+        """The amplitude that the tone's source gives, as a share of its nominal one."""
+        self.fridge_time = 0.0
+        """The seconds that all shots and waits have taken."""
+        self._drifted: defaultdict[Parameter, float] = defaultdict(float)
         for figure in SETTINGS:
             if not figure.per_qubit:
                 _add_figure(self, figure)
@@ -95,7 +110,6 @@ class SimulatedDevice(VirtualInstrument):
         )
 
         self._acquisitions = 0
-        self._clock = 0.0
         self._player = Player()
         self.labels: Sequence | None = None
         """Where `true_state` probes shots that were cut from cables. Nothing played uses it."""
@@ -108,12 +122,27 @@ class SimulatedDevice(VirtualInstrument):
         )
 
     def _apply_preset(self, preset: str) -> None:
+        self._drifted.clear()
         for path, value in PRESETS[preset]().items():
             qubit, _, name = path.rpartition(".")
             (self.submodules[qubit] if qubit else self).parameters[name](value)
 
     def _restart_streams(self, _seed: int) -> None:
         self._acquisitions = 0
+
+    def wait(self, seconds: float) -> None:
+        """Let ``seconds`` of fridge time pass, and the figures drift. It returns at once."""
+        if not 0 <= seconds < math.inf:
+            raise InputError(f"{self.name}: a wait must be finite and not negative, not {seconds}")
+        self.fridge_time += seconds
+        for owner in (self, *self.qubits):
+            for name, rate in owner.parameters.items():
+                if name.endswith("_drift") and isinstance(rate, Parameter):
+                    self._drifted[rate] += rate() * seconds
+
+    def drifted(self, rate: Parameter) -> float:
+        """How far the drift ``rate``, such as ``q1.detuning_drift``, has moved its figure."""
+        return self._drifted[rate]
 
     def _both(self, name: str) -> tuple[float, float]:
         return self.q1.parameters[name](), self.q2.parameters[name]()
@@ -145,7 +174,11 @@ class SimulatedDevice(VirtualInstrument):
 
     def _wiring(self) -> Wiring:
         device, flight = self.figures(), self.time_of_flight()
-        change = cmath.exp(complex(self.gain_drift(), self.phase_drift()) * self._clock)
+        change = cmath.exp(complex(self.drifted(self.gain_drift), self.drifted(self.phase_drift)))
+        first, second = (
+            qubit.loop_gain() * qubit.source_level * math.exp(self.drifted(qubit.loop_gain_drift))
+            for qubit in self.qubits
+        )
         if device.cavities:
             balanced = device.cavities.balanced()
             cable = cmath.exp(1j * math.tau * (device.cavities.tone - balanced.tone) * flight)
@@ -153,16 +186,22 @@ class SimulatedDevice(VirtualInstrument):
         return Wiring(
             device=device,
             lines=(self.q1.line(), self.q2.line()),
-            reference_amplitude=self.reference_amplitude(),
+            receiver=Receiver(**{x.name: self.parameters[x.name]() for x in fields(Receiver)}),
+            reference_amplitude=self.reference_amplitude() / max(self.source_level, 1e-30),
+            strong_strength=(self.strong_amplitude() / self.reference_amplitude()) ** 2,
+            tone_offset=complex(self.tone_leakage_i(), self.tone_leakage_q()) + self.tone_offset,
             time_of_flight=flight,
             signal_gain=self.signal_gain() * abs(change),
-            signal_offset=self.signal_offset() + self.offset_drift() * self._clock,
+            signal_offset=self.signal_offset() + self.drifted(self.offset_drift),
             signal_phase=self.signal_phase() + cmath.phase(change),
             digitizer_noise=self.digitizer_noise(),
             multiplier_range=self.multiplier_range(),
-            loop_gains=self._both("loop_gain"),
+            loop_gains=(first, second),
             multiplier_offsets=self._both("multiplier_offset"),
             critical_photons=self._both("critical_photons"),
+            crosstalk=self._both("crosstalk"),
+            parity_splittings=self._both("parity_splitting"),
+            excitation_rates=self._both("excitation_rate"),
         )
 
     def respond(
@@ -192,7 +231,7 @@ class SimulatedDevice(VirtualInstrument):
         )
         rows = self._player.play(shots, first_shot, (self.seed(), self._acquisitions), digitise)
         self._acquisitions += 1
-        self._clock += shots * sequence.shot_time
+        self.wait(shots * sequence.shot_time)
         return rows
 
     def true_state(self, time: float | None = None, shots: int = 400_000) -> Complexes:

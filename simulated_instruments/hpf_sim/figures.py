@@ -12,6 +12,15 @@ _DRIFT = "in fridge time"
 
 WIRING_FIGURES = (
     DeviceFigure("reference_amplitude", "V", 1e-6, math.inf, "The tone that gives k."),
+    DeviceFigure(
+        "strong_amplitude",
+        "V",
+        1e-6,
+        math.inf,
+        "The tone that compression and transitions refer to.",
+    ),
+    DeviceFigure("tone_leakage_i", "V", -1, 1, "Leakage of the tone's carrier, as volts on its I."),
+    DeviceFigure("tone_leakage_q", "V", -1, 1, "Leakage of the tone's carrier, as volts on its Q."),
     DeviceFigure("time_of_flight", "s", 0, 1e-4, "From the tone's output to the digitizer."),
     DeviceFigure("signal_gain", "V", *_ANY, "Signal at the digitizer per unit of X."),
     DeviceFigure("signal_offset", "V", *_ANY, "Steady offset on I, ahead of the loop's switch."),
@@ -19,7 +28,21 @@ WIRING_FIGURES = (
     DeviceFigure("gain_drift", "1/s", -1, 1, f"Drift of the logarithm of the gain, {_DRIFT}."),
     DeviceFigure("phase_drift", "rad/s", -10, 10, f"Drift of the signal's phase, {_DRIFT}."),
     DeviceFigure("offset_drift", "V/s", -1, 1, f"Drift of the offset on I, {_DRIFT}."),
-    DeviceFigure("amplifier_bandwidth", "Hz", 0, math.inf, "At -3 dB; 0 means unlimited."),
+    DeviceFigure(
+        "amplifier_bandwidth", "Hz", 0, math.inf, "From the tone to -3 dB; 0 means unlimited."
+    ),
+    DeviceFigure("amplifier_gain", "dB", 0, 60, "Phase-sensitive gain; 0 prefers no quadrature."),
+    DeviceFigure("amplifier_axis", "rad", *_ANY, "Angle of the quadrature that is amplified."),
+    DeviceFigure(
+        "following_noise", "", 1e-6, 1, "Share of the amplified axis' noise that is added later."
+    ),
+    DeviceFigure(
+        "compression", "dB", 0, 20, "Gain that the amplifier loses under the strong tone."
+    ),
+    DeviceFigure("demodulator_phase", "rad", *_ANY, "The angle that the receiver takes as I."),
+    DeviceFigure("receiver_q_gain", "", -10, 10, "Gain of the receiver's Q, as a share of I's."),
+    DeviceFigure("receiver_skew", "rad", -1, 1, "How far the receiver's Q leans towards I."),
+    DeviceFigure("receiver_cutoff", "Hz", 0, 1e7, "Of the receiver's AC coupling; 0 passes DC."),
     DeviceFigure(
         "digitizer_noise", "", 0, 100, "Noise power that only the digitizer sees, over the rest."
     ),
@@ -30,15 +53,20 @@ WIRING_FIGURES = (
         DeviceFigure(name, unit, least, most, meaning, per_qubit=True)
         for name, unit, least, most, meaning in (
             ("detuning", "Hz", -1e8, 1e8, "How far the qubit is above its unshifted carrier."),
+            ("detuning_drift", "Hz/s", -1e6, 1e6, f"Drift of the qubit's frequency, {_DRIFT}."),
+            ("parity_splitting", "Hz", 0, 1e7, "Between the two frequencies that shots have."),
             ("anharmonicity", "Hz", -1e10, 1e10, "Of the transmon; 0 means two levels only."),
             ("rabi_rate", "rad/s/V", 0, math.inf, "Turn rate per volt on the x input."),
             ("y_gain", "", 0, 10, "Strength of the y input, as a share of the x input's."),
             ("skew", "rad", -1, 1, "How far the x input leans towards y."),
             ("leakage_x", "V", -1, 1, "The mixer's leakage, as volts on its x input."),
             ("leakage_y", "V", -1, 1, "The mixer's leakage, as volts on its y input."),
+            ("crosstalk", "", -1, 1, "Share of the other qubit's x and y that reaches this mixer."),
             ("loop_gain", "rad/s/V^2", *_ANY, "Turn rate per volt of gain and volt of signal."),
+            ("loop_gain_drift", "1/s", -1, 1, f"Drift of the logarithm of loop_gain, {_DRIFT}."),
             ("multiplier_offset", "V", -1, 1, "Offset of the signal behind the loop's switch."),
             ("critical_photons", "", 0, 1e6, "So many photons halve T1; 0 means that none do."),
+            ("excitation_rate", "1/s", 0, 1e7, "From |0> to |1> under the strong tone."),
         )
     ),
 )
@@ -88,6 +116,9 @@ def _plain_wiring(device: Device) -> Values:
     per_pi_amplitude = math.pi / 20e-9
     return values | {
         "reference_amplitude": 0.05,
+        "strong_amplitude": 0.2,
+        "following_noise": 0.1,
+        "receiver_q_gain": 1.0,
         "signal_gain": 4.3e-3,
         "signal_offset": 11e-3,
         "signal_phase": 0.7,
@@ -118,8 +149,28 @@ def _realistic() -> Values:
     }
 
 
+def _difficult() -> Values:
+    return _realistic() | {
+        "amplifier_gain": 20.0,
+        # The band is 15 MHz wide, with the tone in its middle.
+        "amplifier_bandwidth": 7.5e6,
+        "compression": 1.0,
+        "receiver_q_gain": 1.076,
+        "receiver_skew": math.radians(6),
+        "receiver_cutoff": 10e3,
+        "tone_leakage_i": 16e-3,
+        "tone_leakage_q": -12e-3,
+        **_per_qubit(
+            crosstalk=(0.006, 0.006),
+            parity_splitting=(30e3, 30e3),
+            excitation_rate=(0.01e6, 0.01e6),
+        ),
+    }
+
+
 PRESETS: dict[str, Callable[[], Values]] = {
     "paper": lambda: _plain_wiring(Device.paper()),
     "realistic": _realistic,
+    "difficult": _difficult,
     "roch-2014": lambda: _plain_wiring(Device.roch_2014()),
 }

@@ -31,6 +31,7 @@ class SimulatedAWG(AWG):
     """Plays on the simulated ``device``."""
 
     simulated = True
+    nulls_tone = True
 
     def __init__(
         self, name: str, device: str = "device", **kwargs: Unpack[InstrumentBaseKWArgs]
@@ -57,7 +58,10 @@ class SimulatedAWG(AWG):
         self.device.qubits[qubit == "q2"].carrier_shift = shift
 
     def _set_offset(self, qubit: str, offset: complex) -> None:
-        self.device.qubits[qubit == "q2"].drive_offset = offset
+        if qubit == "readout":
+            self.device.tone_offset = offset
+        else:
+            self.device.qubits[qubit == "q2"].drive_offset = offset
 
     def _tone_frequency(self) -> float | None:
         return float(self.device.tone_frequency()) if self.tunes_tone else None

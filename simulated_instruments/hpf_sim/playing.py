@@ -164,5 +164,9 @@ def _labelled(played: Sequence, labels: Sequence | None) -> Sequence:
 
 
 def _retuned(wiring: Wiring, earlier: list[Wiring]) -> bool:
-    """Whether the device has been changed, beyond the drift of its signal."""
-    return (wiring.device, wiring.lines) != (earlier[-1].device, earlier[-1].lines)
+    """Whether the device has been changed, in a figure that does not drift."""
+    now, before = (
+        (x.device, x.tone_offset, [replace(line, detuning=0.0) for line in x.lines])
+        for x in (wiring, earlier[-1])
+    )
+    return now != before

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hpf_lab.model.fields import tone_response
 from hpf_lab.model.operators import (
     Complexes,
     expm,
@@ -26,17 +27,22 @@ def starting_states(
 ) -> list[Complexes]:
     """The mean state that each segment starts from, once the sequence has run for a while.
 
-    Any leakage drives the qubits through the wait too. Each shot starts from the mean over the
-    shots before it, so that neighbouring shots are not correlated.
+    Any leakage drives and measures the qubits through the wait too. Each shot starts from the
+    mean over the shots before it, so that neighbouring shots are not correlated.
 
     Args:
         waits: From the end of each simulation to the start of the next.
     """
     device, silence = wiring.device, np.zeros(3)
+    # Over one second, the exponents and angles of the steady tone are its rates.
+    leak = wiring.steady_tone
+    tone = tone_response(device, np.ones(1), np.array([leak]), leak)
+    drives = np.array([line.rates(silence, silence, 1.0)[1] for line in wiring.lines])
+    drives[:, 2] += tone.stark_angles[0]
     idle = qubit_generator(
-        [line.rates(silence, silence, 1.0)[1] for line in wiring.lines],
+        drives,
         1 / np.array(device.t1),
-        device.dephasing_rates(0.0),
+        device.dephasing_rates(abs(leak) ** 2) - tone.exponents[0, 0, [2, 1]].real,
         device.thermal_population,
     )
     resets = on_each(expm(np.multiply.outer(waits, idle)))

@@ -4,6 +4,7 @@ Steps are counted on the digitizer's clock. What reaches the digitizer and the l
 left the qubits one time of flight ago, so all that is sent to the qubits is put that much later.
 """
 
+import cmath
 import math
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from hpf_lab.model.playback import nearest, steer
 from hpf_lab.model.trajectories import Simulation
 
 from .drive import DriveLine
+from .receiver import Receiver
 
 # Relaxation, leakage and slow noise do not commute with each other or with the tone.
 _LONGEST_LIT_STEP = 40e-9
@@ -32,7 +34,10 @@ class Wiring:
 
     device: Device
     lines: tuple[DriveLine, DriveLine]
+    receiver: Receiver
     reference_amplitude: float
+    strong_strength: float
+    tone_offset: complex
     time_of_flight: float
     signal_gain: float
     signal_offset: float
@@ -42,6 +47,19 @@ class Wiring:
     loop_gains: tuple[float, float]
     multiplier_offsets: tuple[float, float]
     critical_photons: tuple[float, float]
+    crosstalk: tuple[float, float]
+    parity_splittings: tuple[float, float]
+    excitation_rates: tuple[float, float]
+
+    @property
+    def steady_tone(self) -> complex:
+        """The carrier that leaks through the tone's mixer, in units of the reference tone."""
+        return self.tone_offset / self.reference_amplitude * cmath.exp(1j * self.signal_phase)
+
+    @property
+    def mixing(self) -> Floats:
+        """The volts at each qubit's mixer (rows) per volt that is meant for each (columns)."""
+        return np.array([[1.0, self.crosstalk[0]], [self.crosstalk[1], 1.0]])
 
     @property
     def rest_state(self) -> Complexes:
@@ -83,29 +101,33 @@ def shot_simulation(
     limit = wiring.multiplier_range
     gain_volts = np.clip([sampled(channel) for channel in GAIN_CHANNELS], -limit, limit)
     # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
-    leaks = np.multiply(wiring.loop_gains, wiring.multiplier_offsets)
-    leaks /= [line.rabi_rate * line.y_gain or math.inf for line in wiring.lines]
-    volts = [
+    y_rates = np.array([line.rabi_rate * line.y_gain for line in wiring.lines])
+    multiplying = np.divide(wiring.loop_gains, np.where(y_rates, y_rates, math.inf))
+    leaks = multiplying * wiring.multiplier_offsets
+    meant = [
         (sampled(x), sampled(y) + leak * multiplier)
         for (x, y), leak, multiplier in zip(DRIVE_CHANNELS, leaks, gain_volts, strict=True)
     ]
+    volts = np.tensordot(wiring.mixing, meant, 1)
     rates = step_means(
         *(line.rates(*xy, 1 / awg_rate) for line, xy in zip(wiring.lines, volts, strict=True))
     )
     tone = step_means(*map(sampled, READOUT_CHANNELS)) / wiring.reference_amplitude
-    amplitude = np.asarray(tone @ [1, 1j], np.complex128)
+    lit = tone.any(axis=1)
+    amplitude = tone @ [1, 1j] + wiring.tone_offset / wiring.reference_amplitude
     gain = step_means(*gain_volts)
     gate = step_means(sampled(GATE, late=0))[:, 0]
 
     # The digitizer, the loop and pulses under the tone need every step. The rest takes strides.
     driven = step_means(*(np.abs(x) + np.abs(y) for x, y in volts)).any(axis=1)
-    single = driven & (amplitude != 0)
+    single = driven & lit
     single[0 if segment.lookups or segment.estimator else first_recorded :] = True
     single[: np.flatnonzero(gain.any(axis=1)).max(initial=-1) + 1] = True
-    starts = _stride_starts(wiring.device, single, amplitude, rates, step_rate)
+    starts = _stride_starts(wiring, single, lit, amplitude, rates, step_rate)
     edges = np.append(starts, steps) / step_rate
 
-    strength, multiplied = np.abs(amplitude[starts]) ** 2, gain[starts] * wiring.loop_gains
+    strength = np.abs(amplitude[starts]) ** 2
+    multiplied = (gain[starts] * multiplying) @ wiring.mixing.T * y_rates
     late = flight / step_rate
     lookups, axes = _lookups(wiring, segment.lookups, edges, late)
     z_turns, frames = np.zeros((2, len(edges), 2))
@@ -130,8 +152,9 @@ def shot_simulation(
 
 
 def _stride_starts(
-    device: Device,
+    wiring: Wiring,
     single: NDArray[np.bool_],
+    lit: NDArray[np.bool_],
     amplitude: Complexes,
     rates: Floats,
     step_rate: float,
@@ -139,10 +162,13 @@ def _stride_starts(
     """The steps at which a stride begins. Within a stride nothing changes."""
     changed = (amplitude[1:] != amplitude[:-1]) | (rates[1:] != rates[:-1]).any(axis=(1, 2))
     begins = single | np.concatenate([[True], single[:-1] | changed])
-    strongest = device.k * np.abs(amplitude[~single]).max(initial=1e-9) ** 2
-    lit = min(_LONGEST_LIT_STEP, _LONGEST_LIT_STEP_TIMES_K / strongest)
-    dark = _LONGEST_NOISY_STEP if device.has_slow_noise else len(single) / step_rate
-    stride = np.where(amplitude != 0, max(int(lit * step_rate), 1), max(int(dark * step_rate), 1))
+    noisy = wiring.device.has_slow_noise or any(wiring.parity_splittings)
+    dark = _LONGEST_NOISY_STEP if noisy else len(single) / step_rate
+    measuring = wiring.device.k * np.abs(amplitude) ** 2 + 1e-9
+    longest = np.minimum(
+        np.where(lit, _LONGEST_LIT_STEP, dark), _LONGEST_LIT_STEP_TIMES_K / measuring
+    )
+    stride = np.maximum((longest * step_rate).astype(int), 1)
     return np.flatnonzero(begins | (np.arange(len(single)) % stride == 0))
 
 
@@ -154,7 +180,19 @@ def _electronics(wiring: Wiring, strength: Floats) -> Electronics:
         critical = [photons or math.inf for photons in wiring.critical_photons]
         relaxation = np.outer(strength, device.cavities.photons(device.k) / critical) ** 2
         relaxation = relaxation / np.array(device.t1)
-    return Electronics(wiring.signal_offset / gain, np.sort(ends.T / gain), relaxation)
+    power, receiver = strength / wiring.strong_strength, wiring.receiver
+    return Electronics(
+        offset=wiring.signal_offset / gain,
+        limits=np.sort(ends.T / gain),
+        relaxation=relaxation,
+        excitation=np.outer(power**2, wiring.excitation_rates),
+        splitting=(math.tau * wiring.parity_splittings[0], math.tau * wiring.parity_splittings[1]),
+        steady_tone=wiring.steady_tone,
+        amplification=receiver.amplification,
+        gain=receiver.compressed(power),
+        demodulation=receiver.demodulation,
+        coupling_time=receiver.coupling_time,
+    )
 
 
 def _turn_per_volt(line: DriveLine, axis: float) -> complex:
@@ -179,7 +217,9 @@ def _lookups(
         if window and pulse:
             rates = np.array(list(map(_turn_per_volt, wiring.lines, lookup.axes)))
             bins = (lookup.edges - wiring.signal_offset) / gain
-            angles = lookup.amplitudes * np.abs(rates) * lookup.pulse_length
+            # The other qubit's pulse counts as far as it lies along this one's axis.
+            mixing = wiring.mixing * np.cos(np.subtract.outer(lookup.axes, lookup.axes))
+            angles = lookup.amplitudes @ mixing.T * np.abs(rates) * lookup.pulse_length
             played.append(StepLookup(window, pulse, bins[rising], angles[rising]))
             axes.append(np.angle(rates / 1j).round(9))
     return played, np.array(axes)
@@ -189,7 +229,7 @@ def _estimator(wiring: Wiring, task: EstimatorTask, edges: Floats, flight: float
     """The controller sees volts, and scales them by its calibration: right or wrong."""
     first, second = (
         abs(_turn_per_volt(line, 0.0)) * area / math.pi
-        for line, area in zip(wiring.lines, task.pi_areas, strict=True)
+        for line, area in zip(wiring.lines, wiring.mixing @ task.pi_areas, strict=True)
     )
     steps = range(nearest(edges, task.start), nearest(edges, task.stop))
     table_edges = edges[steps.start : steps.stop + 1] - task.start
