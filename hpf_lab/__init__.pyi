@@ -32,7 +32,8 @@ from .protocols.tables import Curve, FeedbackTable, Window
 from .report import write_report
 from .results.analysis import Analysis, Drift, Estimate, Tomography
 from .results.calibration import Calibration
-from .results.figure import Cause, Curves, Figure, Trace
+from .results.curves import Curves, Trace
+from .results.figure import Cause, Figure
 from .results.readout import Readout
 from .results.result import Result
 from .results.settings import Settings

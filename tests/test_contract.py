@@ -70,7 +70,7 @@ def station(name, calibration):
 @pytest.fixture
 def bench(station, calibration):
     bench = Bench(station)
-    bench.update(calibration.figures)
+    bench.update(calibration.known)
     return bench
 
 

@@ -14,7 +14,6 @@ from ..model.operators import Floats
 from ..model.playback import ring_down_wait
 from ..model.trajectories import Trajectories
 from ..results.calibration import Calibration
-from ..results.model_of import value_or_zero
 from .signal import background
 
 
@@ -94,5 +93,5 @@ def filter_slices(
 
 def _as_digitized(calibration: Calibration) -> Device:
     """The device with the efficiency of the digitizer's record, which may be below the loop's."""
-    device, extra = calibration.device(), value_or_zero(calibration.figures, "digitizer_noise")
+    device, extra = calibration.device(), calibration.known.digitizer_noise.value
     return replace(device, eta=device.eta / (1 + extra))

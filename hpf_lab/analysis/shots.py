@@ -92,9 +92,7 @@ def _imperfections(
         excited=(excited[0].value, excited[1].value),
         excited_error=(excited[0].error, excited[1].error),
         angle_error=each(lambda qubit: max(relative(f"{qubit}_{name}") for name in angles)),
-        axis_error=each(
-            lambda qubit: calibration.figures.get(f"{qubit}_skew", Figure(value=0)).error
-        ),
+        axis_error=each(lambda qubit: calibration.known.of(qubit).skew.error),
     )
 
 
@@ -136,7 +134,7 @@ class Outcomes:
             return cls(None, readout.edges, np.array(readout.counts), imperfections, unknown)
         cells, counts = cells_and_counts([channels_of(x) for x in shots.references])
         excited = readout.excited and starting_populations(
-            calibration.figures, heralded=shots.heralded is not None
+            calibration.known, heralded=shots.heralded is not None
         )
         return cls(cells, [], counts, _imperfections(calibration, excited), unknown)
 

@@ -9,8 +9,6 @@ from hpf_drivers import FeedbackTable
 from ..model.fields import tone_response
 from ..model.operators import Floats
 from ..results.calibration import Calibration
-from ..results.figure import QUBITS
-from ..results.model_of import value_or_zero
 
 
 def background(calibration: Calibration, table: FeedbackTable, edges: Floats) -> Floats:
@@ -25,7 +23,7 @@ def background(calibration: Calibration, table: FeedbackTable, edges: Floats) ->
         The mean in each step, in units of X.
     """
     amplitudes, dt = np.sqrt(table.strengths(edges)), edges[1] - edges[0]
-    found = amplitudes * value_or_zero(calibration.figures, "signal_background")
+    found = amplitudes * calibration.known.signal_background.value
     if transient := calibration.transient:
         since = dt * np.arange(math.ceil(transient.times[-1] / dt) + 1)
         after_a_step = np.diff(np.interp(since, transient.times, transient.integrals)) / dt
@@ -60,9 +58,8 @@ def stark_phases(calibration: Calibration, table: FeedbackTable, edges: Floats) 
     modelled = tone_response(device, np.diff(edges), amplitudes).stark_phases
     if "q1_stark_shift" not in calibration.figures:
         return modelled
-    shifts, left = (
-        np.array([calibration[f"{qubit}_stark_{name}"].value for qubit in QUBITS])
-        for name in ("shift", "phase")
+    shifts, left = np.transpose(
+        [(x.stark_shift.value, x.stark_phase.value) for x in calibration.known.qubits]
     )
     long = 10 * device.ring_down_time
     one, two = (

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..results.calibration import Calibration
-from ..results.figure import Curves
+from ..results.curves import Curves
 from ..results.step import StepResult
 from .canvas import Plot, label_simulated, panels, plain_text, scaled_axis
 

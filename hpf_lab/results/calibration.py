@@ -10,10 +10,12 @@ from .._base.errors import suggestion
 from .._base.notebook import ShownAsHtml
 from .._base.versioned import Stored, parse_versioned
 from ..model.device import Device
-from .figure import QUBITS, Curves, Figure
+from .catalogue import Figures
+from .curves import Curves
+from .figure import QUBITS, Figure
 from .model_of import device_of, figures_assuming, lifetimes
 from .readout import Readout, population_caveats
-from .settings import Settings
+from .settings import LIFETIMES_TO_RESET, Settings
 from .step import StepResult
 from .transient import Transient
 
@@ -24,14 +26,13 @@ ALWAYS_REPORTED = (
     *(f"{qubit}_stark_shift" for qubit in QUBITS),
 )
 """Keys of `Calibration.to_dict` that are null, not absent, if they were not measured."""
-_LIFETIMES_TO_RESET = 4
 _TOLERATED_POPULATION = 0.005
 
 
 class Calibration(Stored, ShownAsHtml):
     """The figures of a station, as its instruments measured them.
 
-    ``calibration["k"]`` is a `Figure`, and so is every other name that printing it shows.
+    ``calibration.known.k`` is a `Figure`, and so is every other name that printing it shows.
 
     Attributes:
         figures: What was measured or chosen. `all_figures` adds what follows from it.
@@ -107,6 +108,11 @@ class Calibration(Stored, ShownAsHtml):
         return self[name] if name in self else None  # noqa: SIM401
 
     @property
+    def known(self) -> Figures:
+        """``figures``, with each as an attribute: ``known.k``, ``known.q1.pi_amplitude``."""
+        return Figures(self.figures)
+
+    @property
     def fits(self) -> list[Curves]:
         """The points and fits of every step."""
         return [curves for step in self.steps for curves in step.curves]
@@ -139,18 +145,18 @@ class Calibration(Stored, ShownAsHtml):
     @property
     def excited_population(self) -> float:
         """Of each qubit before a shot: the upper end of what was measured, or 0 if none shows."""
-        found = self.figures.get("thermal_population", Figure(value=0))
+        found = self.known.thermal_population
         shows = found.value > max(_TOLERATED_POPULATION, 4 * found.error)
         return min(found.value + 2 * found.error, 0.5) if shows else 0.0
 
     @property
     def caveats(self) -> list[str]:
         """What biases a result that is taken with this calibration, beyond its error bars."""
-        caveats = population_caveats(self.figures, self.readout)
+        caveats = population_caveats(self.known, self.readout)
         reset = (self.reused_with or self.settings).reset_time
-        if reset < _LIFETIMES_TO_RESET * max(self.device().t1):
+        if reset < LIFETIMES_TO_RESET * max(self.device().t1):
             caveats.append(
-                f"the reset time of {reset * 1e6:.3g} us is under {_LIFETIMES_TO_RESET} T1, so "
+                f"the reset time of {reset * 1e6:.3g} us is under {LIFETIMES_TO_RESET} T1, so "
                 "real qubits would not start in the ground state. Raise setup.reset_time"
             )
         caveats += [caveat.rstrip(".") for step in self.steps for caveat in step.caveats]
@@ -159,15 +165,15 @@ class Calibration(Stored, ShownAsHtml):
     def device(self) -> Device:
         """The model with these figures. A rate within two errors of zero counts as absent."""
         first, second = self.readout.excited or (Figure(value=0.0),) * 2
-        return replace(device_of(self.figures), initial_population=(first.value, second.value))
+        return replace(device_of(self.known), initial_population=(first.value, second.value))
 
     def assuming(self, **changes: Any) -> Self:
         """This calibration with ``changes`` made to the fields of its `device`."""
-        return self.model_copy(update={"figures": figures_assuming(self.figures, **changes)})
+        return self.model_copy(update={"figures": figures_assuming(self.known, **changes)})
 
     def all_figures(self) -> dict[str, Figure | None]:
         """``figures`` and the lifetimes, by name. A lifetime that was too long to see is None."""
-        return dict(sorted({**self.figures, **lifetimes(self.figures)}.items()))
+        return dict(sorted({**self.figures, **lifetimes(self.known)}.items()))
 
     def to_dict(self) -> dict[str, Any]:
         """Each figure in SI units beside its ``_error``, and what was skipped or is in doubt."""

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from ..protocols import Constraints
-from .figure import QUBITS, Figures
-from .model_of import value_or_zero
+from .catalogue import Figures
+from .figure import QUBITS
 from .settings import Settings
 
 # The rest of the drive is kept for the tone's constant part, which it cancels too.
@@ -16,22 +16,21 @@ def _largest_gain(settings: Settings, figures: Figures) -> float:
     gains = []
     for qubit in QUBITS:
         if f"{qubit}_loop_gain" in figures:
-            cancel = sum(
-                abs(value_or_zero(figures, f"{qubit}_{x}_cancel")) for x in ("offset", "gate")
-            )
+            own = figures.of(qubit)
+            cancel = abs(own.offset_cancel.value) + abs(own.gate_cancel.value)
             volts = min(settings.gain_limit, settings.drive_limit / max(cancel, 1e-9))
-            per_volt = figures[f"{qubit}_loop_gain"].value * figures["signal_gain"].value
+            per_volt = figures.of(qubit).loop_gain.value * figures.signal_gain.value
             gains.append(_SHARE_OF_THE_RANGE * volts * abs(per_volt))
     return min(gains, default=math.inf)
 
 
 def _largest_strength(settings: Settings, figures: Figures) -> float:
     # Calibration may find that the qubits do not stand the strongest tone.
-    allowed = [settings.max_strength, value_or_zero(figures, "safe_strength") or math.inf]
+    allowed = [settings.max_strength]
+    if figures.safe_strength.is_known:
+        allowed.append(figures.safe_strength.value)
     if settings.tone_limit:
-        amplitude = (
-            value_or_zero(figures, "measurement_amplitude") or settings.measurement_amplitude
-        )
+        amplitude = settings.tone_amplitude(figures)
         allowed.append((1 - 1e-6) * (settings.tone_limit / amplitude) ** 2)
     return max(min(allowed), 1.0)
 

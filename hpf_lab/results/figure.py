@@ -1,13 +1,15 @@
-"""What one calibration step finds: figures with their errors, and the fit behind them."""
+"""What one calibration step finds: figures with their errors, or the causes of a refusal."""
 
 import math
-from collections.abc import Mapping
+from typing import Literal
 
 from .._base.units import with_error
 from .._base.versioned import Stored
 from ..model.figures import QUBITS
 
-__all__ = ["QUBITS", "Cause", "Curves", "Figure", "Figures", "FitRecord", "Trace"]
+__all__ = ["QUBITS", "Cause", "Figure", "Origin"]
+
+Origin = Literal["guessed", "given", "measured", "derived"]
 
 
 def _frequency_scale(hertz: float) -> tuple[float, str]:
@@ -23,11 +25,33 @@ class Figure(Stored):
         value: In SI units.
         error: One standard deviation. A setting that was chosen has an error of 0.
         unit: The SI unit.
+        origin: ``measured`` by a step, ``given`` by the lab, ``derived`` from other figures, or
+            only ``guessed``. Like the next two, it does not count when figures are compared.
+        step: The name of the step that measured it.
+        timestamp: When it was measured or given, in seconds since 1970.
     """
 
     value: float
     error: float = 0.0
     unit: str = ""
+    origin: Origin = "measured"
+    step: str | None = None
+    timestamp: float | None = None
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it is more than a guess."""
+        return self.origin != "guessed"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Figure) and self._number == other._number
+
+    def __hash__(self) -> int:
+        return hash(self._number)
+
+    @property
+    def _number(self) -> tuple[float, float, str]:
+        return self.value, self.error, self.unit
 
     def __str__(self) -> str:
         if math.isinf(self.value):
@@ -43,35 +67,6 @@ class Figure(Stored):
             digits = 10 if unit == "GHz" else 6
             return f"{self.value * scale:.{digits}g} {unit}".rstrip()
         return f"{with_error(self.value * scale, self.error * scale)} {unit}".rstrip()
-
-
-Figures = Mapping[str, Figure]
-
-
-class Trace(Stored):
-    """Measured points, and the fitted model at each. ``fitted`` is empty if there was no fit."""
-
-    label: str
-    measured: list[float]
-    errors: list[float]
-    fitted: list[float]
-
-
-class Curves(Stored):
-    """What one step measured and fitted: enough to judge it and to plot it."""
-
-    name: str
-    x_label: str
-    x_unit: str
-    x: list[float]
-    y_label: str
-    traces: list[Trace]
-    reduced_chi_square: float | None = None
-    logarithmic: bool = False
-
-
-FitRecord = Curves
-"""The name that `Curves` was released under."""
 
 
 class Cause(Stored):

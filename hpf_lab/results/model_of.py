@@ -7,18 +7,14 @@ from typing import Any
 from ..model.cavities import Cavities
 from ..model.device import Device
 from ..model.figures import CAVITY_FIGURES, FIGURES, DeviceFigure
-from .figure import QUBITS, Figure, Figures
+from .catalogue import Figures
+from .figure import QUBITS, Figure
 from .readout import is_warm
 
 _SHORTEST_RING_UP = 4e-9
 # A smaller arc or Stark shift changes F by under 0.001.
 _LEAST_ARC = 0.02
 _LEAST_STARK_SHIFT = 20e3
-
-
-def value_or_zero(figures: Figures, name: str) -> float:
-    """The value of the figure ``name`` in ``figures``, or 0 if it was not measured."""
-    return figures[name].value if name in figures else 0.0
 
 
 def _shows(figures: Figures, name: str, least: float) -> bool:
@@ -39,21 +35,21 @@ def cavities_from(figures: Figures) -> Cavities | None:
     if all(key in figures for figure in swept for key in _keys(figure)):
         values: dict[str, Any] = {x.name: [figures[key].value for key in _keys(x)] for x in swept}
         return Cavities(**values | {"tone": values["tone"][0]})
-    stark = value_or_zero(figures, "q2_stark_shift")
+    stark = figures.q2.stark_shift.value
     if _shows(figures, "signal_arc", _LEAST_ARC):
-        arc = abs(figures["signal_arc"].value)
+        arc = abs(figures.signal_arc.value)
     elif _shows(figures, "q2_stark_shift", _LEAST_STARK_SHIFT):
-        arc = min(figures["k"].value / (math.tau * abs(stark)), 2 * _LEAST_ARC)
+        arc = min(figures.k.value / (math.tau * abs(stark)), 2 * _LEAST_ARC)
     else:
         return None
-    ring_up = max(value_or_zero(figures, "ring_up_time"), _SHORTEST_RING_UP)
+    ring_up = max(figures.ring_up_time.value, _SHORTEST_RING_UP)
     return Cavities.matched(ring_up, math.copysign(2 * math.atan(arc), -stark))
 
 
 def efficiency(figures: Figures) -> Figure:
     """η from ``figures``: the record's rate over k, less what the arc and the digitizer take."""
-    rate, k = figures["eta_k"], figures["k"]
-    arc, extra = (figures.get(x, Figure(value=0.0)) for x in ("signal_arc", "digitizer_noise"))
+    rate, k = figures.eta_k, figures.k
+    arc, extra = figures.signal_arc, figures.digitizer_noise
     eta = rate.value / k.value * (1 + arc.value**2) * (1 + extra.value)
     relative = math.hypot(
         rate.error / rate.value,
@@ -72,7 +68,8 @@ def device_of(figures: Figures) -> Device:
             found = (times.get(key) for key in _keys(figure))
             each = [time.value if time else math.inf for time in found]
         else:
-            each = [min(max(value_or_zero(figures, x), 0.0), figure.most) for x in _keys(figure)]
+            found = (figures.get(key) for key in _keys(figure))
+            each = [min(max(x.value if x else 0.0, 0.0), figure.most) for x in found]
         values[figure.name] = tuple(each) if figure.per_qubit else each[0]
     if not is_warm(figures):
         del values["thermal_population"]
@@ -101,7 +98,7 @@ def lifetimes(figures: Figures) -> dict[str, Figure | None]:
     """T1, T2, Tφ and the Gaussian T2* in ``figures``; None for one that was too long to see."""
     times: dict[str, Figure | None] = {}
     for qubit in QUBITS:
-        one, two = figures[f"{qubit}_relaxation_rate"], figures[f"{qubit}_decay_rate"]
+        one, two = figures.of(qubit).relaxation_rate, figures.of(qubit).decay_rate
         rates = {
             "t1": (one.value, one.error),
             "t2": (two.value, two.error),

@@ -1,7 +1,8 @@
 """How the tomography readout answers to each basis state, and how warm those states were."""
 
 from .._base.versioned import Stored
-from .figure import QUBITS, Figure, Figures
+from .catalogue import Figures
+from .figure import Figure
 
 _TOLERATED_POPULATION = 0.005
 _ERRORS_TO_SHOW = 4
@@ -36,8 +37,7 @@ def population_shows(population: Figure) -> bool:
 
 def is_warm(figures: Figures) -> bool:
     """Whether ``figures`` show an excited population in either qubit."""
-    names = ("thermal_population", *(f"{qubit}_thermal_population" for qubit in QUBITS))
-    return any(population_shows(figures[name]) for name in names if name in figures)
+    return any(population_shows(x.thermal_population) for x in (figures, *figures.qubits))
 
 
 def starting_populations(figures: Figures, heralded: bool) -> tuple[Figure, Figure]:
@@ -45,8 +45,7 @@ def starting_populations(figures: Figures, heralded: bool) -> tuple[Figure, Figu
 
     If the qubits show no population, it is 0 with the error of that finding.
     """
-    kind = "residual" if heralded else "thermal"
-    found = (figures.get(f"{qubit}_{kind}_population", Figure(value=0.0)) for qubit in QUBITS)
+    found = (x.residual_population if heralded else x.thermal_population for x in figures.qubits)
     counts = heralded or is_warm(figures)
     first, second = (Figure(value=max(x.value, 0) if counts else 0, error=x.error) for x in found)
     return first, second

@@ -1,15 +1,19 @@
 """The settings that a calibration was taken with."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 from hpf_drivers import ControllerLimits
 
 from .._base.grid import to_grid
 from .._base.versioned import Stored
-from .figure import Figure, Figures
+from .catalogue import Figures
+from .figure import Figure
 
 PulseShape = Literal["square", "cosine", "flat_top", "gaussian"]
 Heralding = Literal["auto", "always", "never"]
+LIFETIMES_TO_RESET = 4
+"""A reset of fewer T1 leaves over 2% of an excitation for the next shot."""
 
 
 class Settings(Stored):
@@ -58,12 +62,18 @@ class Settings(Stored):
         """The time on the timing grid that is nearest to ``time``, both in seconds."""
         return to_grid(time, self.grid)
 
-    def lookup_latency(self, figures: Figures) -> float:
+    def tone_amplitude(self, figures: Figures) -> float:
+        """The protocol's tone in volts: as found in ``figures``, or else as the setup gives it."""
+        found = figures.get("measurement_amplitude")
+        return found.value if found else self.measurement_amplitude
+
+    def lookup_latency(self, figures: Mapping[str, Figure]) -> float:
         """The controller's latency and the time of flight in ``figures``, or their loop's delay.
 
         Returns:
             Seconds, rounded up to the grid.
         """
-        delay, flight = (figures.get(x, Figure(value=0)) for x in ("loop_delay", "time_of_flight"))
+        figures = Figures(figures)
+        delay, flight = figures.loop_delay, figures.time_of_flight
         late = to_grid(max(self.on_grid(flight.value) - self.signal_delay, 0.0), self.grid)
         return to_grid(max(self.latency + late, delay.value + 2 * delay.error), self.grid, "up")

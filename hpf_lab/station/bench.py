@@ -10,8 +10,8 @@ from hpf_drivers import AWG, Digitizer, FeedbackController, InputError, Rig
 
 from ..protocols import Constraints
 from ..results.calibration import Calibration
+from ..results.catalogue import Figures
 from ..results.constraints_of import constraints_of
-from ..results.figure import Figure, Figures
 from ..results.readout import Readout
 from .fingerprint import fingerprint
 from .guesses import guessed_figures
@@ -76,7 +76,7 @@ class Bench:
             )
         return found[0]
 
-    def nominal_figures(self) -> dict[str, Figure]:
+    def nominal_figures(self) -> Figures:
         """The station file's guesses, under the names that calibration gives its results."""
         return guessed_figures(self.setup, self.settings, self.rig)
 
@@ -95,7 +95,7 @@ class Bench:
 
     def constraints(self, calibration: Calibration | None = None) -> Constraints:
         """What this station allows a design, as far as ``calibration`` tells."""
-        return constraints_of(self.settings, calibration.figures if calibration else {})
+        return constraints_of(self.settings, calibration.known if calibration else Figures())
 
     def reseed(self, seed: int, stage: int) -> None:
         """Seed each simulated instrument from the user's ``seed`` and the run's ``stage``."""

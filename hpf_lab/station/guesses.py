@@ -5,12 +5,13 @@ import math
 from hpf_drivers import Rig
 
 from ..model.figures import FIGURES
+from ..results.catalogue import CATALOGUE, Figures
 from ..results.figure import QUBITS, Figure
 from ..results.settings import Settings
 from .setup import Setup
 
 
-def guessed_figures(setup: Setup, settings: Settings, rig: Rig) -> dict[str, Figure]:
+def guessed_figures(setup: Setup, settings: Settings, rig: Rig) -> Figures:
     """The station file's guesses, under the names that calibration gives its results."""
     strong = settings.readout_amplitude / settings.measurement_amplitude
     rate = setup.eta() * setup.k()
@@ -41,4 +42,7 @@ def guessed_figures(setup: Setup, settings: Settings, rig: Rig) -> dict[str, Fig
         }
     if rig.awg.tunes_tone:
         values["tone_frequency"] = rig.awg.readout.frequency()
-    return {name: Figure(value=value) for name, value in values.items()}
+    return Figures(
+        (name, Figure(value=value, unit=CATALOGUE[name].unit, origin="guessed"))
+        for name, value in values.items()
+    )

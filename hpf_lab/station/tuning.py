@@ -2,36 +2,34 @@
 
 from hpf_drivers import Rig
 
-from ..results.figure import QUBITS, Figures
+from ..results.catalogue import Figures
+from ..results.figure import QUBITS
 from ..results.settings import Settings
-
-
-def _value(figures: Figures, name: str, absent: float = 0.0) -> float:
-    return figures[name].value if name in figures else absent
 
 
 def tune(rig: Rig, settings: Settings, figures: Figures) -> None:
     """Set the carriers, the mixers' nulls, the tone, and all that `tune_controller` sets."""
     tune_controller(rig, settings, figures)
     for qubit, port in zip(QUBITS, (rig.awg.q1, rig.awg.q2), strict=True):
-        port.frequency_shift(figures[f"{qubit}_frequency_shift"].value)
+        port.frequency_shift(figures.of(qubit).frequency_shift.value)
         if rig.awg.sets_offsets:
-            for name in ("offset_x", "offset_y"):
+            own = figures.of(qubit)
+            for name, null in (("offset_x", own.offset_x), ("offset_y", own.offset_y)):
                 # A calibration taken without this capability has the null in its waveforms.
-                volts = _value(figures, f"{qubit}_{name}") if settings.sets_offsets else 0.0
-                port.parameters[name](volts)
+                port.parameters[name](null.value if settings.sets_offsets else 0.0)
     if rig.awg.tunes_tone and "tone_frequency" in figures:
-        rig.awg.readout.frequency(figures["tone_frequency"].value)
+        rig.awg.readout.frequency(figures.tone_frequency.value)
 
 
 def tune_controller(rig: Rig, settings: Settings, figures: Figures) -> None:
     """Set what compiling needs. It reaches no hardware."""
     controller = rig.controller
-    controller.signal_gain(figures["signal_gain"].value)
-    controller.signal_offset(figures["signal_offset"].value)
-    controller.time_of_flight(max(_value(figures, "time_of_flight"), 0.0))
+    controller.signal_gain(figures.signal_gain.value)
+    controller.signal_offset(figures.signal_offset.value)
+    controller.time_of_flight(max(figures.time_of_flight.value, 0.0))
     for qubit, path in zip(QUBITS, controller.qubits, strict=True):
-        area = figures[f"{qubit}_pi_amplitude"].value * settings.pulse_length
-        path.pi_area(area / _value(figures, f"{qubit}_y_gain", 1.0))
-        for name in ("loop_gain", "offset_cancel"):
-            path.parameters[name](_value(figures, f"{qubit}_{name}"))
+        area = figures.of(qubit).pi_amplitude.value * settings.pulse_length
+        path.pi_area(area / figures.of(qubit).y_gain.value)
+        own = figures.of(qubit)
+        path.parameters["loop_gain"](own.loop_gain.value if f"{qubit}_loop_gain" in figures else 0)
+        path.parameters["offset_cancel"](own.offset_cancel.value)

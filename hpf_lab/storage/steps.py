@@ -10,8 +10,9 @@ from hpf_drivers import InputError
 from .._base.versioned import parse_versioned
 from ..model.operators import Floats
 from ..results.calibration import VERSION
-from ..results.figure import Curves, Figure
-from ..results.step import StepResult, raw_curves
+from ..results.curves import Curves, raw_curves
+from ..results.figure import Figure
+from ..results.step import StepResult
 from .entries import Variable
 from .files.text import PathLike
 from .reading import DEFAULT_DATABASE, StoredRun, open_run

@@ -26,7 +26,7 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
     if "loop_delay" not in source and (controller is None or "continuous" in controller.kinds):
         message = f"the calibration of run {source.run_id} left out the loop, so it has no delay"
         warnings.warn(message, HpfWarning, stacklevel=2)
-    return source.device(), constraints_of(source.settings, source.figures)
+    return source.device(), constraints_of(source.settings, source.known)
 
 
 def least_latency(source: Device | Calibration) -> float:

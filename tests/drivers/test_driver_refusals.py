@@ -64,7 +64,7 @@ def test_a_malformed_table_sequence_or_limit_is_refused(words):
 @pytest.fixture
 def rig(station, calibration):
     bench = Bench(station)
-    bench.update(calibration.figures)
+    bench.update(calibration.known)
     return bench.rig
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..._base.errors import CalibrationError
 from ...analysis.fitting import MisfitError, ModelFit
-from ...results.figure import QUBITS, Cause, Curves
-from ...results.step import StepResult, raw_curves, spans_decades
+from ...results.curves import Curves, raw_curves, spans_decades
+from ...results.figure import Cause
+from ...results.settings import LIFETIMES_TO_RESET
+from ...results.step import StepResult
 from ...storage import Variable
 from .step import Columns, Experiment
 
 _log = logging.getLogger(__name__)
-# Under 3 T1, over 5% of the excited population is left for the next shot.
-_LIFETIMES_TO_RESET = 3
 _FEWEST_POINTS_TO_JUDGE = 12
 
 
@@ -108,10 +108,9 @@ def _misfit_causes(fit: ModelFit | None) -> Iterator[Cause]:
 
 def _short_reset(experiment: Experiment) -> Iterator[Cause]:
     reset = experiment.settings.reset_time
-    rates = [experiment.known.get(f"{qubit}_relaxation_rate") for qubit in QUBITS]
-    # A guess has no error, and is no evidence.
-    lifetimes = [1 / rate.value for rate in rates if rate and 0 < 2 * rate.error < rate.value]
-    if lifetimes and reset < _LIFETIMES_TO_RESET * max(lifetimes):
+    rates = [qubit.relaxation_rate for qubit in experiment.known.qubits]
+    lifetimes = [1 / rate.value for rate in rates if rate.is_known and rate.value > 2 * rate.error]
+    if lifetimes and reset < LIFETIMES_TO_RESET * max(lifetimes):
         yield Cause(
             f"T1 is {max(lifetimes) * 1e6:.3g} us and the reset {reset * 1e6:.3g} us, so shots "
             "start where the last one ended",

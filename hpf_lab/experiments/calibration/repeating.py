@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from ..._base.errors import HpfWarning, InputError, suggestion
 from ..._base.progress import track
 from ...results.calibration import Calibration
-from ...results.figure import Figure, Figures
+from ...results.catalogue import Figures
+from ...results.figure import Figure
 from ...results.model_of import efficiency
 from ...results.settings import Settings
 from ...results.step import StepResult
@@ -101,7 +102,7 @@ def calibrate_again(
     """Take the steps of ``repeat``, keep the rest of ``base``, and store the two as one."""
     bench = recipe.bench
     known = bench.nominal_figures() | base.figures
-    figures, steps = dict(base.figures), list(base.steps)
+    figures, steps = base.known, list(base.steps)
     waiting, taken = set(repeat.keys), list[StepResult]()
     place = -1
     chosen = (
@@ -135,7 +136,7 @@ def calibrate_again(
     calibration = base.model_copy(
         update={
             "figures": figures,
-            "steps": _with_stale_marked(steps, taken, base.figures, figures),
+            "steps": _with_stale_marked(steps, taken, base.known, figures),
             "readout": next((x.readout for x in reversed(taken) if x.readout), base.readout),
             "settings": bench.settings,
             "reused_with": None,

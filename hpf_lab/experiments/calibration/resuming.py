@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.errors import CalibrationError, InputError
 from ..._base.versioned import Stored
 from ...model.operators import Floats
-from ...results.figure import Figure, Figures
+from ...results.figure import Figure
 from ...results.step import StepResult
 from ...storage import list_runs, open_run
 from ...storage.calibrations import load_calibration
@@ -134,7 +134,7 @@ def still_valid(recipe: Recipe, stored: list[StoredStep]) -> list[StepResult]:
     return valid
 
 
-def _same(found: Figures, before: Figures) -> bool:
+def _same(found: dict[str, Figure], before: dict[str, Figure]) -> bool:
     return found.keys() == before.keys() and all(
         math.isclose(x.value, before[name].value, rel_tol=1e-6, abs_tol=0.01 * x.error)
         for name, x in found.items()

@@ -59,7 +59,7 @@ def _changed_settings(calibration: Calibration, bench: Bench, names: tuple[str, 
 def _from_version_1(calibration: Calibration, bench: Bench) -> Calibration:
     """Version 1 knew square pulses alone, so ``bench`` plays those, and one offset in the loop."""
     bench.settings = bench.settings.model_copy(update={"pulse_shape": "square"})
-    figures = dict(calibration.figures)
+    figures = calibration.known
     for qubit in QUBITS if calibration.has_loop and "q1_gate_cancel" not in figures else ():
         # The digitizer's offset lies ahead of the gate. Only a simulated one leaked past it.
         per_rate = y_volts_per_rate(calibration.settings, figures, qubit)

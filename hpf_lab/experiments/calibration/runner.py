@@ -105,7 +105,7 @@ def calibrate_whole(
 
 def store_calibration(calibration: Calibration, bench: Bench, database: Database) -> Calibration:
     """Give ``bench`` the figures, write ``calibration`` as a run and warn of its caveats."""
-    bench.update(calibration.figures)
+    bench.update(calibration.known)
     misfits = [x.reduced_chi_square for x in calibration.fits if x.reduced_chi_square is not None]
     variables = [
         Variable("fit", "Fit, in the order taken"),

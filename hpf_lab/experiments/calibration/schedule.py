@@ -9,12 +9,12 @@ from typing import TypeAlias
 from hpf_drivers import Rig
 
 from ..._base.errors import InputError, suggestion
-from ...results.figure import Figures
+from ...results.catalogue import Figures, UnknownFigureError
 from ...results.settings import Settings
 from ...station.bench import Bench
 from ...storage import Variable
-from . import order
-from .step import Experiment, Skipped, UnknownFigureError
+from .step import Experiment, Skipped
+from .steps import order
 
 Step: TypeAlias = Experiment | Skipped
 OwnSteps: TypeAlias = type[Experiment] | Callable[[Settings, Figures, Rig], Iterable[Step]]

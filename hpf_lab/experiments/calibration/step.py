@@ -16,14 +16,17 @@ from hpf_drivers import InputError, Rig, Sequence
 from ..._base.errors import CalibrationError, suggestion
 from ...analysis.fitting import ModelFit
 from ...model.operators import Complexes, Floats
-from ...results.figure import Cause, Curves, Figure, Figures, Trace
+from ...results.catalogue import Figures, UnknownFigureError, spelt_out
+from ...results.curves import Curves
+from ...results.figure import QUBITS, Cause, Figure
 from ...results.readout import Readout
 from ...results.settings import Settings
 from ...results.transient import Transient
 from ...station.bench import Bench
 from ...storage import Variable
 from ..shots.herald import Herald, herald_of
-from ..shots.shot import Shot, measurement_amplitude
+from ..shots.shot import Shot
+from .panels import fitted_panel
 from .step_plan import Batch, StepPlan, batches_of, play
 
 __all__ = [
@@ -34,7 +37,6 @@ __all__ = [
     "Fit",
     "Skipped",
     "StepPlan",
-    "UnknownFigureError",
 ]
 
 Columns = Mapping[str, Floats]
@@ -44,10 +46,6 @@ Columns = Mapping[str, Floats]
 _GOOD_VARIANCE = 0.31
 _MOST_EXTRA_SHOTS = 8.0
 FEWEST_SHOTS = 200
-
-
-class UnknownFigureError(InputError):
-    """A step asked for a figure that has been neither guessed nor measured."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +59,7 @@ class Fit:
         notes: Sentences that are printed with the calibration.
         caveats: Sentences that are warned of, and kept with every result of this calibration.
         transient: Of the tone's constant part, from the step that measures it.
+        doubts: Sentences on where the model missed the data, so that the errors were widened.
     """
 
     figures: dict[str, Figure]
@@ -69,6 +68,7 @@ class Fit:
     notes: Listing[str] = ()
     caveats: Listing[str] = ()
     transient: Transient | None = None
+    doubts: Listing[str] = ()
 
     @property
     def panels(self) -> list[Curves]:
@@ -99,7 +99,12 @@ class Experiment(ABC):
         axis: What the step sweeps.
         units: The unit of each statistic that is not in volts, by the end of its name.
         heralded: Whether its shots are heralded once calibration has found the qubits warm.
-        drifts: Whether a quick refresh repeats it.
+        gives: The figures that it finds. ``q_NAME`` is that figure of its ``qubit``, or of both.
+        needs: The figures whose moving makes its result wrong, named likewise. One that only
+            sizes its sweep is not among them.
+        uses: The `Settings` whose change makes its result wrong. With None, any may.
+        drifts: Whether an update takes it with fewer shots, to check its figures.
+        qubit: The one qubit that it is about, if any.
         title: The name of a lab's own step. By default, that of its class in plain words.
         after: The step that a lab's own step follows in a calibration. By default, the last.
     """
@@ -107,17 +112,21 @@ class Experiment(ABC):
     axis: ClassVar[Variable]
     units: ClassVar[Mapping[str, str]] = {}
     heralded: bool = True
+    gives: tuple[str, ...] = ()
+    needs: tuple[str, ...] = ()
+    uses: tuple[str, ...] | None = None
     drifts: bool = False
+    qubit: str = ""
     title: ClassVar[str] = ""
     after: ClassVar[str] = ""
     drawn: Listing[Curves] = ()
     """What `curves` has made so far. A refusal is plotted from it."""
     _batches: tuple[StepPlan, list[Batch]] | None = None
 
-    def __init__(self, name: str, settings: Settings, known: Figures) -> None:
+    def __init__(self, name: str, settings: Settings, known: Mapping[str, Figure]) -> None:
         self.name = name
         self.settings = settings
-        self.known = dict(known)
+        self.known = Figures(known)
 
     @abstractmethod
     def plan(self) -> StepPlan:
@@ -160,7 +169,7 @@ class Experiment(ABC):
 
     def sequence(self, plan: StepPlan) -> Sequence:
         """All of ``plan`` as one sequence, whether or not that fits the instruments."""
-        windows = plan.windows or ((0.0, self.value("readout_length")),)
+        windows = plan.windows or ((0.0, self.known.readout_length.value),)
         return Sequence(self.settings.sample_rate, plan.segments, windows, self.settings.reset_time)
 
     def herald(self, plan: StepPlan) -> Herald | None:
@@ -222,6 +231,10 @@ class Experiment(ABC):
         names = column, column.removesuffix("_error")
         return next((x for name in names for end, x in units.items() if name.endswith(end)), "V")
 
+    def spelt_out(self, names: Iterable[str]) -> list[str]:
+        """The stored names that ``names``, such as `gives` or `needs`, stand for in this step."""
+        return spelt_out(names, [self.qubit] if self.qubit in QUBITS else QUBITS)
+
     def value(self, name: str) -> float:
         """The value of the known figure ``name``, in SI units."""
         if name not in self.known:
@@ -234,7 +247,7 @@ class Experiment(ABC):
     @property
     def measurement_amplitude(self) -> float:
         """The protocol's tone in volts: as calibration found it, or else as the setup gives it."""
-        return measurement_amplitude(self.settings, self.known)
+        return self.settings.tone_amplitude(self.known)
 
     def shot(self) -> Shot:
         """An empty shot, whose pulses and tones use the known figures."""
@@ -250,7 +263,7 @@ class Experiment(ABC):
         Returns:
             The shots to take at each point.
         """
-        variance = 0.25 + self.value("readout_noise") ** 2
+        variance = 0.25 + self.known.readout_noise.value**2
         extra = min(variance / _GOOD_VARIANCE, _MOST_EXTRA_SHOTS)
         effort = self.settings.effort if scaled else 1
         return max(math.ceil(with_good_readout * extra * effort), FEWEST_SHOTS)
@@ -271,7 +284,7 @@ class Experiment(ABC):
 
     def contrast(self, data: Columns, plus: str, minus: str) -> tuple[Floats, Floats]:
         """Trace ``plus`` less trace ``minus`` of ``data``, and its error, in flips of one qubit."""
-        gain = self.value("readout_gain")
+        gain = self.known.readout_gain.value
         difference = data[f"{plus}_i"] - data[f"{minus}_i"]
         error = np.hypot(data[f"{plus}_i_error"], data[f"{minus}_i_error"])
         return difference / gain, error / abs(gain)
@@ -299,20 +312,6 @@ class Experiment(ABC):
             The panel, for `Fit`.
         """
         axis, x = against or (self.axis, data[self.axis.name])
-        x = np.asarray(x, float)
-        rows = (np.reshape(y, (-1, len(x))).tolist() for y in (fit.measured, fit.sigma, fit.fitted))
-        panel = Curves(
-            name=self.name,
-            x_label=axis.label,
-            x_unit=axis.unit,
-            x=x.tolist(),
-            y_label=y_label,
-            traces=[
-                Trace(label=label, measured=measured, errors=errors, fitted=fitted)
-                for label, measured, errors, fitted in zip(labels, *rows, strict=True)
-            ],
-            reduced_chi_square=fit.reduced_chi_square,
-            logarithmic=logarithmic,
-        )
+        panel = fitted_panel(self.name, axis, x, fit, y_label, labels, logarithmic)
         self.drawn = (*self.drawn, panel)
         return panel

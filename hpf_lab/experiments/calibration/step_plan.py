@@ -13,7 +13,8 @@ from hpf_drivers import HpfError, InputError, LimitError, Rig, Segment, Sequence
 
 from ..._base.errors import suggestion
 from ...model.operators import Complexes, Floats
-from ...results.figure import QUBITS, Figure, Figures
+from ...results.catalogue import Figures
+from ...results.figure import QUBITS, Figure
 from ...station.bench import Bench
 
 HELD_BY_INSTRUMENTS = {"tone_frequency"} | {
@@ -144,7 +145,7 @@ def retuning(bench: Bench, known: Figures) -> Iterator[Callable[[Mapping[str, fl
             raise InputError(f"cannot tune {name!r}, which has no value. {suggestion(name, known)}")
         if tuning:
             moved = True
-            bench.update({**known, **{name: Figure(value=x) for name, x in tuning.items()}})
+            bench.update(known | {name: Figure(value=x) for name, x in tuning.items()})
 
     def restore() -> None:
         if moved:

@@ -10,11 +10,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from ..._base.errors import CalibrationError, InputError
-from ...results.figure import Cause, Figure, Figures
+from ...results.figure import Cause, Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
 from ...storage import Database
 from ...storage.steps import STEP, step_layout
+from .panels import doubts_of
 from .refusal import RefusedError, likely_causes, refused_curves
 from .step import FEWEST_SHOTS, Columns, Experiment, Fit
 
@@ -118,6 +119,7 @@ def _outcome(experiment: Experiment, data: Columns, bench: Bench) -> dict[str, A
         "readout": fit.readout,
         "transient": fit.transient,
         "notes": [named(note) for note in fit.notes],
+        "doubts": [named(doubt) for doubt in (*fit.doubts, *doubts_of(fit.panels))],
         "caveats": [named(caveat) for caveat in fit.caveats],
     }
 
@@ -128,5 +130,5 @@ def _summary(step: StepResult) -> str:
     return ", ".join(f"{name} = {figure}" for name, figure in list(step.figures.items())[:2])
 
 
-def _figures_json(figures: Figures) -> str:
+def _figures_json(figures: Mapping[str, Figure]) -> str:
     return json.dumps({name: figure.model_dump() for name, figure in figures.items()})

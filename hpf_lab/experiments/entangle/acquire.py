@@ -32,7 +32,9 @@ def _columns(
 ) -> dict[str, NDArray[Any]]:
     """What is stored of each shot in a block."""
     calibration, record = prepared.calibration, prepared.record
-    slices = (block.slices - calibration["signal_offset"].value) / calibration["signal_gain"].value
+    slices = (
+        block.slices - calibration.known.signal_offset.value
+    ) / calibration.known.signal_gain.value
     delta_v = slices.real - prepared.slice_backgrounds
     columns = {
         "readout_i": block.readout.real,

@@ -15,7 +15,6 @@ from ...analysis.selection import checked_selection
 from ...protocols import Protocol
 from ...protocols.design import as_protocol
 from ...results.calibration import Calibration
-from ...results.model_of import value_or_zero
 from ...results.record import Timing
 from ...station.bench import Bench
 from ...storage import DEFAULT_DATABASE
@@ -25,7 +24,6 @@ from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
 from ..calibration.schedule import Recipe
 from ..calibration.step import Experiment
 from ..shots.pulse_leakage import pulse_leakage
-from ..shots.shot import measurement_amplitude
 from .compile import prepare
 from .loop_needs import LoopNeeds, loop_needs
 from .run_request import DEFAULT_SHOTS, Job, checked_shots
@@ -126,14 +124,12 @@ class Check:
 
 def _clipping(bench: Bench, calibration: Calibration) -> float:
     """Of I in the strong readout, for the worse of X = ±1."""
-    digitizer, gain = bench.rig.digitizer, abs(calibration["signal_gain"].value)
-    noise = gain * math.sqrt(digitizer.limits.sample_rate / (8 * calibration["eta_k"].value))
-    level = abs(calibration["readout_gain"].value) + abs(calibration["signal_offset"].value)
+    digitizer, gain = bench.rig.digitizer, abs(calibration.known.signal_gain.value)
+    noise = gain * math.sqrt(digitizer.limits.sample_rate / (8 * calibration.known.eta_k.value))
+    level = abs(calibration.known.readout_gain.value) + abs(calibration.known.signal_offset.value)
     # Cavities reflect the whole tone, which passes through I while they fill.
-    strong = bench.settings.readout_amplitude / measurement_amplitude(
-        bench.settings, calibration.figures
-    )
-    level += strong * value_or_zero(calibration.figures, "tone_background")
+    strong = bench.settings.readout_amplitude / bench.settings.tone_amplitude(calibration.known)
+    level += strong * calibration.known.tone_background.value
     edge = digitizer.limits.input_range
     clipping = float(ndtr((level - edge) / noise) + ndtr((-level - edge) / noise))
     if clipping > digitizer.tolerated_clipping:
@@ -187,7 +183,7 @@ def check(
     reused = reused_calibration(bench, bool(job.protocol.kinds), calibration, db, DEFAULT_SAMPLE)
     job.precheck(bench, reused)
     figures = reused or bench.nominal_calibration()
-    bench.update_controller(figures.figures)
+    bench.update_controller(figures.known)
     known = bench.nominal_figures() | figures.figures
     timed = [
         (step, step.fridge_time(bench.rig))
@@ -211,7 +207,7 @@ def check(
         timing=prepared.record.timing,
         preflight=bench.rig.preflight(),
         loop=loop_needs(prepared.table, figures, bench.settings),
-        leakage=pulse_leakage(bench.settings, figures.figures, bench.setup.anharmonicity()),
+        leakage=pulse_leakage(bench.settings, figures.known, bench.setup.anharmonicity()),
         step_times=step_times,
         upload_size=bench.rig.awg.upload_size(prepared.compiled),
         simulated=bench.simulated or figures.simulated,

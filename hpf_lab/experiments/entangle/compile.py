@@ -17,7 +17,6 @@ from ...model.operators import FIDELITY, Complexes, Floats
 from ...model.playback import step_edges
 from ...protocols import Protocol
 from ...results.calibration import Calibration
-from ...results.model_of import value_or_zero
 from ...results.readout import starting_populations
 from ...results.record import PredictedCurve, RunRecord
 from ...station.bench import Bench
@@ -126,7 +125,7 @@ def prepare(
     Returns:
         All that `measure` needs.
     """
-    rig, settings, figures = bench.rig, bench.settings, calibration.figures
+    rig, settings, figures = bench.rig, bench.settings, calibration.known
     table, loss = job.table(bench, calibration)
     device = calibration.device()
     slices = slices_of(table, device, rig)
@@ -154,7 +153,7 @@ def prepare(
         block=block,
         slices=slices,
         signals=span_means(response.signal_per_x, edges, slices).tolist(),
-        arc=value_or_zero(figures, "signal_arc") if device.cavities else 0.0,
+        arc=figures.signal_arc.value if device.cavities else 0.0,
         heralded=layout.herald is not None,
         interleaved=True,
         until_error=job.until_error,

@@ -50,9 +50,9 @@ def loop_needs(
     table: FeedbackTable, calibration: Calibration, settings: Settings
 ) -> LoopNeeds | None:
     """What ``table`` needs by ``calibration`` and ``settings``; None if it has no gain curve."""
-    per_x = abs(calibration["signal_gain"].value)
+    per_x = abs(calibration.known.signal_gain.value)
     gains = [
-        np.abs(curve.values).max() / (per_x * abs(calibration[f"{qubit}_loop_gain"].value))
+        np.abs(curve.values).max() / (per_x * abs(calibration.known.of(qubit).loop_gain.value))
         for qubit, curve in zip(QUBITS, table.gains, strict=True)
         if curve
     ]
@@ -64,5 +64,5 @@ def loop_needs(
     tone = math.sqrt(table.strengths(edges).max())
     constant = np.abs(background(calibration, table, edges)).max()
     signal = per_x * (tone + constant + _NOISE_PEAKS * noise)
-    offset = abs(calibration["signal_offset"].value)
+    offset = abs(calibration.known.signal_offset.value)
     return LoopNeeds(float(max(gains)), settings.gain_limit, float(signal + offset))

@@ -19,7 +19,7 @@ from ...results.calibration import Calibration
 from ...results.figure import QUBITS
 from ...results.settings import Settings
 from ..shots.loop_offsets import with_gated_offsets_cancelled
-from ..shots.shot import FLIP, Z_TO_X, Shot, measurement_amplitude
+from ..shots.shot import FLIP, Z_TO_X, Shot
 
 MAX_SLICES = 12
 _ROUND_SLICE = 100e-9
@@ -52,7 +52,7 @@ class _ShotMaker:
     def __init__(
         self, table: FeedbackTable, calibration: Calibration, settings: Settings, steers: bool
     ) -> None:
-        self.table, self.settings, self.figures = table, settings, calibration.figures
+        self.table, self.settings, self.figures = table, settings, calibration.known
         device = calibration.device()
         self.edges = edges = sample_edges(table, device, settings.sample_rate, settings.grid)
         self.gate = gate_of(table, edges, device.ring_up_time)
@@ -80,13 +80,13 @@ class _ShotMaker:
             return {}
         turns = self.table.drive.means(self.edges) * self.settings.pulse_length / math.pi
         return {
-            y: turns * self.figures[f"{qubit}_pi_amplitude"].value
+            y: turns * self.figures.of(qubit).pi_amplitude.value
             for qubit, (_, y) in zip(QUBITS, DRIVE_CHANNELS, strict=True)
         }
 
     def segment(self, preparation: Turn, setting: tuple[Turn, Turn]) -> Segment:
         settings, pulse = self.settings, self.settings.pulse_length
-        amplitude = measurement_amplitude(settings, self.figures)
+        amplitude = settings.tone_amplitude(self.figures)
         tone = amplitude * np.sqrt(self.table.strengths(self.edges))
         shot = Shot(settings, self.figures).turn(preparation, preparation).trigger()
         shot.tone(self.edges[-1], tone, gate=self.gate, **self._open_loop_drive())
@@ -103,10 +103,10 @@ class _ShotMaker:
             before = self._pulse_samples
             return np.pad(values, (before, segment.samples - before - len(values)))
 
-        signal_gain = self.figures["signal_gain"].value
+        signal_gain = self.figures.signal_gain.value
         gains = {
             qubit: placed(curve.means(self.edges))
-            / (signal_gain * self.figures[f"{qubit}_loop_gain"].value)
+            / (signal_gain * self.figures.of(qubit).loop_gain.value)
             for qubit, curve in zip(QUBITS, self.table.gains, strict=True)
             if curve
         }
@@ -144,7 +144,7 @@ def entanglement_sequence(
     return Sequence(
         settings.sample_rate,
         segments,
-        (*slices, (readout, readout + calibration["readout_length"].value)),
+        (*slices, (readout, readout + calibration.known.readout_length.value)),
         settings.reset_time,
         table,
         settings.pulse_length,

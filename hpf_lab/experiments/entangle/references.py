@@ -13,7 +13,7 @@ from hpf_drivers import Segment, Sequence
 
 from ...analysis.tomography import SETTINGS
 from ...model.operators import Complexes
-from ...results.figure import Figures
+from ...results.catalogue import Figures
 from ...results.settings import Settings
 from ..shots.herald import Herald, herald_of, prefixed
 from ..shots.shot import BASIS, NOTHING, Shot
@@ -102,7 +102,7 @@ def interleaved(
     Returns:
         What to play, and how to sort what comes back.
     """
-    length, body = figures["readout_length"].value, sequence.segments[0]
+    length, body = figures.readout_length.value, sequence.segments[0]
     heads = [Shot(settings, figures).turn(*turns).read() for turns in BASIS]
     dark_head = Shot(settings, figures).turn(NOTHING, NOTHING).trigger().tone(length, 0.0).segment()
     dark_body = Segment({"readout_i": np.zeros(body.samples)}, body.trigger)

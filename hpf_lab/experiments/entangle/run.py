@@ -37,7 +37,7 @@ def _calibrated(
     """The calibration to work from, with its figures set in the instruments."""
     if reused is None:
         return calibrate_whole(Recipe(bench, loop=bool(job.protocol.kinds)), database)
-    bench.update(reused.figures)
+    bench.update(reused.known)
     return reused
 
 

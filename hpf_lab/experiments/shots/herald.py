@@ -12,14 +12,14 @@ from hpf_drivers import Segment, Sequence
 
 from ...analysis.population import ground_level
 from ...model.operators import Complexes, Floats
-from ...results.figure import QUBITS, Figures
+from ...results.catalogue import Figures
+from ...results.figure import QUBITS
 from ...results.readout import is_warm
-from ...results.settings import Settings
+from ...results.settings import LIFETIMES_TO_RESET, Settings
 from .shot import Shot
 
 _SHORTEST_WAIT = 300e-9
 """After the herald. It also clears the Qblox's least spacing of windows, and slow amplifiers."""
-_LIFETIMES_TO_RESET = 4
 _LONGEST_PADDING = 0.05
 """In units of T1. A qubit warms up again while it waits, by this share of its population."""
 _LATEST_TRIGGER = 10e-6
@@ -78,13 +78,12 @@ class Herald:
     @property
     def length(self) -> float:
         """Of its tone and its window, which are those of the tomography readout."""
-        return self.figures["readout_length"].value
+        return self.figures.readout_length.value
 
     @property
     def wait(self) -> float:
         """From its end to the shot. The strong tone takes longer to ring down than the weak one."""
-        ring_down = self.figures.get("ring_down_time")
-        return self.settings.on_grid(max(_SHORTEST_WAIT, 2 * ring_down.value if ring_down else 0))
+        return self.settings.on_grid(max(_SHORTEST_WAIT, 2 * self.figures.ring_down_time.value))
 
     @property
     def survival(self) -> Floats:
@@ -117,11 +116,11 @@ class Herald:
 
         The ground state's level is found in the readings themselves, so the cut follows a drift.
         """
-        gain = self.figures["readout_gain"].value
-        width = max(self.figures["readout_noise"].value, 0.02) * abs(gain)
+        gain = self.figures.readout_gain.value
+        width = max(self.figures.readout_noise.value, 0.02) * abs(gain)
         if "herald_distance" in self.figures:
-            distance = self.figures["herald_distance"].value
-            direction = self.figures["herald_direction"].value
+            distance = self.figures.herald_distance.value
+            direction = self.figures.herald_direction.value
         else:
             distance, direction = abs(gain), math.pi if gain > 0 else 0.0
         toward_excited = (readings * cmath.exp(-1j * direction)).real
@@ -136,7 +135,7 @@ class Herald:
 
 
 def _relaxation_rates(figures: Figures) -> Floats:
-    return np.maximum([figures[f"{qubit}_relaxation_rate"].value for qubit in QUBITS], 0.0)
+    return np.maximum([figures.of(qubit).relaxation_rate.value for qubit in QUBITS], 0.0)
 
 
 def herald_of(
@@ -154,11 +153,10 @@ def herald_of(
     Returns:
         The herald, or None.
     """
-    population = figures.get("thermal_population")
-    if settings.herald == "never" or not (population and population.error):
+    if settings.herald == "never" or not figures.thermal_population.is_known:
         return None
     rates = _relaxation_rates(figures)
-    short_reset = settings.reset_time * rates.min() < _LIFETIMES_TO_RESET
+    short_reset = settings.reset_time * rates.min() < LIFETIMES_TO_RESET
     if not (settings.herald == "always" or is_warm(figures) or short_reset):
         return None
     triggers = [segment.trigger for segment in sequence.segments] if sequence else [0.0]

@@ -13,16 +13,15 @@ from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
 
 from ...model.operators import Floats
 from ...model.playback import through_loop
-from ...results.figure import QUBITS, Figures
-from ...results.model_of import value_or_zero
+from ...results.catalogue import Figures
+from ...results.figure import QUBITS
 from ...results.settings import Settings
-from .qubit_pulse import pulse_figure
 
 
 def y_volts_per_rate(settings: Settings, figures: Figures, qubit: str) -> float:
     """The volts on y that turn ``qubit`` at 1 rad/s, by ``settings`` and ``figures``."""
-    area = figures[f"{qubit}_pi_amplitude"].value * settings.pulse_length
-    return area / pulse_figure(figures, qubit, "y_gain") / math.pi
+    area = figures.of(qubit).pi_amplitude.value * settings.pulse_length
+    return area / figures.of(qubit).y_gain.value / math.pi
 
 
 def with_gated_offsets_cancelled(
@@ -44,14 +43,14 @@ def with_gated_offsets_cancelled(
     Returns:
         The segment with other y waveforms.
     """
-    lag = (max(value_or_zero(figures, f"loop_{x}"), 0.0) for x in ("delay", "time_constant"))
+    lag = (max(x.value, 0.0) for x in (figures.loop_delay, figures.loop_time_constant))
     timing, gate = (1 / settings.sample_rate, *lag), segment.waveform(GATE)
     opened, passed = through_loop(gate, *timing), through_loop(gate * background, *timing)
     waveforms = dict(segment.waveforms)
     for qubit, (_, y) in zip(QUBITS, DRIVE_CHANNELS, strict=True):
         if qubit in gains:
-            per_volt = figures[f"{qubit}_loop_gain"].value
+            per_volt = figures.of(qubit).loop_gain.value
             per_volt *= y_volts_per_rate(settings, figures, qubit)
-            per_gain = value_or_zero(figures, f"{qubit}_gate_cancel") * opened + per_volt * passed
+            per_gain = figures.of(qubit).gate_cancel.value * opened + per_volt * passed
             waveforms[y] = np.asarray(segment.waveform(y) - gains[qubit] * per_gain)
     return replace(segment, waveforms=waveforms)

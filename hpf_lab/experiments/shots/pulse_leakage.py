@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...model.operators import Complexes
-from ...results.figure import QUBITS, Figure, Figures
+from ...results.catalogue import Figures
+from ...results.figure import QUBITS, Figure
 from ...results.settings import Settings
 from .qubit_pulse import pulse_volts
 
@@ -46,8 +47,8 @@ def pulse_leakage(settings: Settings, figures: Figures, anharmonicity: float) ->
     ideal_drag = Figure(value=-1 / (2 * math.tau * anharmonicity))
     leakage = {}
     for qubit in QUBITS:
-        known = {f"{qubit}_drag": ideal_drag, **figures}
-        per_volt = math.pi / (figures[f"{qubit}_pi_amplitude"].value * settings.pulse_length)
+        known = Figures({f"{qubit}_drag": ideal_drag, **figures})
+        per_volt = math.pi / (figures.of(qubit).pi_amplitude.value * settings.pulse_length)
         for name, angle in _ANGLES.items():
             rates = per_volt * pulse_volts(smooth, known, qubit, (angle, 0.0))
             to_third_level = _propagator(rates, step, anharmonicity)[2, :2]

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...analysis.tomography import Turn
 from ...model.operators import Complexes, Floats
-from ...results.figure import Figures
+from ...results.catalogue import Figures
 from ...results.settings import PulseShape, Settings
 
-__all__ = ["corrected", "mixer_volts", "offset_of", "peak_volts", "pulse_figure", "pulse_volts"]
+__all__ = ["corrected", "mixer_volts", "offset_of", "peak_volts", "pulse_volts"]
 
 _SHAPES: dict[PulseShape, Callable[[Floats], Floats]] = {
     "square": np.ones_like,
@@ -24,25 +24,11 @@ _SHAPES: dict[PulseShape, Callable[[Floats], Floats]] = {
     "gaussian": lambda time: np.exp(-8 * (time - 0.5) ** 2) - math.exp(-2),
 }
 """Envelopes over a time from 0 to 1. The Gaussian is cut at ±2σ, and lowered to end at zero."""
-_UNCORRECTED = {
-    "y_gain": 1.0,
-    "skew": 0.0,
-    "offset_x": 0.0,
-    "offset_y": 0.0,
-    "drag": 0.0,
-    "half_pi_scale": 1.0,
-}
-
-
-def pulse_figure(figures: Figures, qubit: str, name: str) -> float:
-    """The correction ``name`` of ``qubit`` in ``figures``, or the value that corrects nothing."""
-    figure = figures.get(f"{qubit}_{name}")
-    return figure.value if figure else _UNCORRECTED[name]
 
 
 def offset_of(figures: Figures, qubit: str) -> complex:
     """The volts x + iy in ``figures`` that null the mixer of ``qubit``."""
-    return complex(*(pulse_figure(figures, qubit, name) for name in ("offset_x", "offset_y")))
+    return complex(figures.of(qubit).offset_x.value, figures.of(qubit).offset_y.value)
 
 
 @lru_cache(maxsize=32)
@@ -70,20 +56,20 @@ def pulse_volts(settings: Settings, figures: Figures, qubit: str, turn: Turn) ->
     share = angle / math.pi
     # Compression and the third level are cubic in the amplitude. This cubic meets both the
     # calibrated π/2 pulse and the calibrated π pulse.
-    bend = (pulse_figure(figures, qubit, "half_pi_scale") - 1) * (1 - share**2) / 0.75
-    amplitude = figures[f"{qubit}_pi_amplitude"].value * share * (1 + bend)
+    bend = (figures.of(qubit).half_pi_scale.value - 1) * (1 - share**2) / 0.75
+    amplitude = figures.of(qubit).pi_amplitude.value * share * (1 + bend)
     direction = complex(round(math.cos(axis), 12), round(math.sin(axis), 12))
     samples = round(settings.pulse_length * settings.sample_rate)
     heights, rises = _envelope(settings.pulse_shape, samples)
-    drag = pulse_figure(figures, qubit, "drag") * settings.sample_rate
+    drag = figures.of(qubit).drag.value * settings.sample_rate
     return np.asarray(amplitude * direction * (heights + 1j * drag * rises))
 
 
 def mixer_volts(figures: Figures, qubit: str, drive: Complexes) -> Complexes:
     """The volts x + iy that add ``drive`` to ``qubit``, by the skew and y gain in ``figures``."""
-    skew = pulse_figure(figures, qubit, "skew")
+    skew = figures.of(qubit).skew.value
     x = drive.real / math.cos(skew)
-    y = (drive.imag - x * math.sin(skew)) / pulse_figure(figures, qubit, "y_gain")
+    y = (drive.imag - x * math.sin(skew)) / figures.of(qubit).y_gain.value
     return np.asarray(x + 1j * y)
 
 

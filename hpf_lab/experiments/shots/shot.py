@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -13,7 +14,8 @@ from hpf_drivers.sequence import DRIVE_CHANNELS
 
 from ...analysis.tomography import Turn
 from ...model.operators import Floats
-from ...results.figure import QUBITS, Figures
+from ...results.catalogue import Figures
+from ...results.figure import QUBITS, Figure
 from ...results.settings import Settings
 from .qubit_pulse import corrected, pulse_volts
 
@@ -27,12 +29,6 @@ READ_X: tuple[Turn, Turn] = ((-math.pi / 2, math.pi / 2), Z_TO_X)
 READ_Y: tuple[Turn, Turn] = ((math.pi / 2, 0.0), (-math.pi / 2, 0.0))
 
 
-def measurement_amplitude(settings: Settings, figures: Figures) -> float:
-    """The protocol's tone in volts: as calibration found it, or else as the setup gives it."""
-    found = figures.get("measurement_amplitude")
-    return found.value if found else settings.measurement_amplitude
-
-
 class Shot:
     """A segment under construction. Each call adds to its end, and returns the shot.
 
@@ -41,9 +37,9 @@ class Shot:
         figures: The pulses' amplitudes and corrections, and the tone's phase.
     """
 
-    def __init__(self, settings: Settings, figures: Figures) -> None:
+    def __init__(self, settings: Settings, figures: Mapping[str, Figure]) -> None:
         self._settings = settings
-        self._figures = figures
+        self._figures = Figures(figures)
         self._pieces: list[tuple[int, int, dict[str, ArrayLike]]] = []
         self._samples = 0
         self._trigger: float | None = None
@@ -85,13 +81,12 @@ class Shot:
 
     def tone(self, duration: float, amplitude: ArrayLike, **volts: ArrayLike) -> Self:
         """As `hold`, with the tone at ``amplitude`` volts and the phase that puts X on I."""
-        tone = np.asarray(amplitude) * cmath.exp(1j * self._figures["tone_phase"].value)
+        tone = np.asarray(amplitude) * cmath.exp(1j * self._figures.tone_phase.value)
         return self.hold(duration, readout_i=tone.real, readout_q=tone.imag, **volts)
 
     def ring_down(self) -> Self:
         """Wait for the cavities to empty."""
-        wait = self._figures.get("ring_down_time")
-        return self.hold(self._settings.on_grid(wait.value)) if wait else self
+        return self.hold(self._settings.on_grid(self._figures.ring_down_time.value))
 
     def trigger(self) -> Self:
         """Trigger the digitizer now. Windows count from here."""
@@ -116,7 +111,7 @@ class Shot:
         """End with the strong readout, which triggers unless that is done. Returns the segment."""
         if self._trigger is None:
             self.trigger()
-        length = self._figures["readout_length"].value
+        length = self._figures.readout_length.value
         return self.tone(length, self._settings.readout_amplitude).segment()
 
     def segment(self) -> Segment:

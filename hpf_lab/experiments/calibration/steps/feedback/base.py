@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .....model.operators import Complexes, Floats
-from .....results.model_of import value_or_zero
 from .....storage import Variable
 from ....shots.shot import FLIP, NOTHING, READ_X
 from ...step import Columns, Experiment
@@ -36,13 +35,12 @@ class LoopStep(Experiment):
     @property
     def lag(self) -> tuple[float, float]:
         """The loop's delay and time constant as they are known so far, in seconds."""
-        return max(self.value("loop_delay"), 0.0), max(self.value("loop_time_constant"), 0.0)
+        return max(self.known.loop_delay.value, 0.0), max(self.known.loop_time_constant.value, 0.0)
 
     def largest_gain(self, qubit: str) -> float:
         """Half the gain limit, halved until the drive of ``qubit`` can cancel the offsets."""
-        cancel = sum(
-            abs(value_or_zero(self.known, f"{qubit}_{x}_cancel")) for x in ("offset", "gate")
-        )
+        own = self.known.of(qubit)
+        cancel = abs(own.offset_cancel.value) + abs(own.gate_cancel.value)
         gain = self.settings.gain_limit / 2
         while gain * cancel > 0.9 * self.settings.drive_limit:
             gain /= 2

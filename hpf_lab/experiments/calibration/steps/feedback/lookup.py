@@ -14,8 +14,8 @@ from ....._base.errors import CalibrationError
 from ....._base.grid import to_grid
 from .....analysis.fitting import Guess, fit_model
 from .....model.operators import Complexes, Floats
-from .....results.figure import Cause, Figure, Figures
-from .....results.model_of import value_or_zero
+from .....results.catalogue import Figures
+from .....results.figure import Cause, Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import FLIP, READ_X
@@ -37,6 +37,9 @@ class KnownTable(Experiment):
     table's pulse came on time, 0 if it did not come, and −1 if it came after the π pulse.
     """
 
+    gives = ("lookup_effect", "lookup_edge_error")
+    needs = ("signal_gain", "time_of_flight", "loop_delay")
+    uses = ("latency", "pulse_length")
     axis = Variable("amplitude", "Tone, as a share of the protocol's")
     units: ClassVar = {"delta_v": "", "spread": ""}
     heralded = False
@@ -45,13 +48,13 @@ class KnownTable(Experiment):
     def window(self) -> float:
         """Long enough to resolve the tone, with the ring-down inside it. In seconds."""
         settings, limits = self.settings, self.settings.controller
-        resolving = min(1 / (8 * self.value("eta_k") * _WANTED_SPREAD**2), _LONGEST_WINDOW)
+        resolving = min(1 / (8 * self.known.eta_k.value * _WANTED_SPREAD**2), _LONGEST_WINDOW)
         shortest = max(limits.min_window if limits else 0.0, settings.lookup_latency(self.known))
         return to_grid(max(resolving + 2 * self._ring_down, shortest), settings.grid, "up")
 
     @property
     def _ring_down(self) -> float:
-        return self.settings.on_grid(value_or_zero(self.known, "ring_down_time"))
+        return self.settings.on_grid(self.known.ring_down_time.value)
 
     def _table(self) -> FeedbackTable:
         latency, pulse = self.settings.lookup_latency(self.known), self.settings.pulse_length
@@ -75,19 +78,19 @@ class KnownTable(Experiment):
             for share in shares
         ]
         start = table.duration + 2 * self.settings.pulse_length
-        windows = (0.0, self.window), (start, start + self.value("readout_length"))
+        windows = (0.0, self.window), (start, start + self.known.readout_length.value)
         return StepPlan(shares, {"signal": segments}, self.shots(2500, scaled=False), windows)
 
     def sequence(self, plan: StepPlan) -> Sequence:
         return replace(super().sequence(plan), table=self._table())
 
     def summarise(self, means: Complexes) -> dict[str, float]:
-        delta_v = (means[:, 0].real - self.value("signal_offset")) / self.value("signal_gain")
+        delta_v = (means[:, 0].real - self.known.signal_offset.value) / self.known.signal_gain.value
         return {**super().summarise(means), "delta_v": delta_v.mean(), "spread": delta_v.std()}
 
     def _x(self, data: Columns) -> tuple[Floats, Floats]:
-        gain = self.value("readout_gain")
-        x = (data["signal_i"] - self.value("readout_offset")) / gain
+        gain = self.known.readout_gain.value
+        x = (data["signal_i"] - self.known.readout_offset.value) / gain
         return x, data["signal_i_error"] / abs(gain)
 
     @staticmethod

@@ -23,7 +23,8 @@ from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision, strongest_rate
 from .....analysis.tomography import Turn
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Cause, Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from ....shots.loop_offsets import y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
@@ -76,7 +77,7 @@ class _Burst(LoopStep):
 
     def windows(self, end: float) -> tuple[tuple[float, float], ...]:
         start = self.margin + end + self.settings.pulse_length
-        return (0.0, self.burst + 2 * self.margin), (start, start + self.value("readout_length"))
+        return (0.0, self.burst + 2 * self.margin), (start, start + self.known.readout_length.value)
 
     def summarise(self, means: Complexes) -> dict[str, float]:
         noise, readout = (means.real - means.real.mean(axis=0)).T
@@ -91,7 +92,7 @@ class _Burst(LoopStep):
 
     def decays(self, qubit: str, ages: ArrayLike) -> tuple[Floats, Floats]:
         """What is left of 1 − z, and of x, ``ages`` after ``qubit`` was turned."""
-        relaxation = max(self.value(f"{qubit}_relaxation_rate"), 0.0)
+        relaxation = max(self.known.of(qubit).relaxation_rate.value, 0.0)
         return np.exp(-relaxation * np.asarray(ages)), ramsey_envelope(self.known, qubit, ages)[0]
 
 
@@ -104,14 +105,16 @@ class LoopStrength(_Burst):
         known: The figures so far, with the multiplier's own offset cancelled.
     """
 
+    gives = ("q_unit_gain", "q_gate_cancel")
+    uses = ()
     axis = GAIN
 
     def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
         super().__init__(f"{qubit} loop strength", settings, known)
-        self._qubit = qubit
+        self.qubit = qubit
 
     def plan(self) -> StepPlan:
-        qubit, end = self._qubit, self.settings.on_grid(self.settings.loop_settling_time)
+        qubit, end = self.qubit, self.settings.on_grid(self.settings.loop_settling_time)
         gains = self.largest_gain(qubit) * 2.0 ** np.arange(-12, 1)
         traces = {
             f"{qubit}_{name}": [self.burst_shot(qubit, gain, end, end, turn) for gain in gains]
@@ -120,7 +123,7 @@ class LoopStrength(_Burst):
         return StepPlan(gains, traces, self.shots(400, scaled=False), self.windows(end))
 
     def fit(self, data: Columns) -> Fit:
-        qubit, gains = self._qubit, data["gain"]
+        qubit, gains = self.qubit, data["gain"]
         measured, errors = self.phasor(data, qubit)
         if np.abs(measured[-3:] - measured[:3].mean()).max() < 5 * abs(errors[-1]):
             raise CalibrationError(
@@ -159,7 +162,7 @@ class LoopStrength(_Burst):
         return Fit({f"{qubit}_unit_gain": unit_gain, f"{qubit}_gate_cancel": cancel}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        measured, errors = self.phasor(data, self._qubit)
+        measured, errors = self.phasor(data, self.qubit)
         noise = 4 * np.abs(errors).max()
         unchanged = np.abs(measured - measured[-1]) < noise
         plateau = int(np.argmin(unchanged[::-1]))
@@ -182,11 +185,20 @@ class LoopResponse(_Burst):
         first: Whether to sweep over every plausible time, or where it tells the most.
     """
 
+    gives = (
+        "loop_delay",
+        "loop_time_constant",
+        "loop_lag",
+        "q_loop_gain",
+        "digitizer_noise",
+        "eta",
+    )
+    uses = ()
     axis = CUT
 
     def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
         super().__init__(f"loop response{', search' if first else ''}", settings, known)
-        self._first = first
+        self._first, self.drifts = first, not first
         self._rows = list(itertools.product(QUBITS, ["low"] if first else _GAINS))
 
     def _cuts(self) -> Floats:
@@ -237,7 +249,7 @@ class LoopResponse(_Burst):
         phasor = contrast - (contrast - phasor.real) / z_left + 1j * phasor.imag / x_left
         # The window is longer than the burst, which dilutes the covariance by their ratio.
         scale = (1 + 2 * self.margin / self.burst) / self._noise(data) / waited
-        scale /= self.value("readout_gain")
+        scale /= self.known.readout_gain.value
         with_z, with_x = (
             data[f"{prefix}_plus_{axis}_product"] - data[f"{prefix}_minus_{axis}_product"]
             for axis in "zx"
@@ -280,7 +292,7 @@ class LoopResponse(_Burst):
         for qubit in QUBITS:
             sign = measured[labels.index(f"{qubit} low covariance")].sum()
             guesses[f"{qubit}_spread"] = Guess(
-                math.copysign(1 / self.value(f"{qubit}_unit_gain"), sign)
+                math.copysign(1 / self.known.of(qubit).unit_gain.value, sign)
             )
             guesses[f"{qubit}_contrast"] = Guess(1.0)
         times = np.geomspace(10e-9, cuts[-1] / 1.5, 9 if self._first else 0)
@@ -326,7 +338,7 @@ class LoopResponse(_Burst):
         if not has_own_noise:
             return Fit(figures | {"digitizer_noise": Figure(value=0.0)}, panel)
         extra = figures["digitizer_noise"] = fit.derived(lambda seen, **_: 1 / seen**2 - 1)
-        figures["eta"] = checked_efficiency({**self.known, **figures})
+        figures["eta"] = checked_efficiency(self.known | figures)
         note = (
             f"{{digitizer}} sees {extra.value:.0%} more noise than the loop does. eta is the "
             "loop's. An anti-alias filter, or more gain ahead of the digitizer, would help "

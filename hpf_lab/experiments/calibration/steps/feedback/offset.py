@@ -8,7 +8,8 @@ import numpy as np
 
 from .....analysis.fitting import Guess, fit_model, strongest_rate
 from .....model.operators import Complexes, Floats, expm, qubit_generator
-from .....results.figure import QUBITS, Cause, Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from ....shots.loop_offsets import with_gated_offsets_cancelled, y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
@@ -29,14 +30,17 @@ class LoopOffset(LoopStep):
         again: Whether this is the second pass. With the cancellation on, it is a null measurement.
     """
 
+    gives = ("q_offset_cancel",)
+    needs = ("q_pi_amplitude", "q_y_gain")
+    uses = ()
     axis = GAIN
 
     def __init__(self, qubit: str, settings: Settings, known: Figures, again: bool) -> None:
         super().__init__(f"{qubit} loop offset{', cancelled' if again else ''}", settings, known)
-        self._qubit, self._again, self.drifts = qubit, again, again
+        self.qubit, self._again, self.drifts = qubit, again, again
 
     def plan(self) -> StepPlan:
-        qubit, length = self._qubit, self.settings.on_grid(_LENGTH)
+        qubit, length = self.qubit, self.settings.on_grid(_LENGTH)
         gains = self.largest_gain(qubit) * 2.0 ** np.arange(-4 if self._again else -12, 1)
         traces = {
             f"{qubit}_{name}": [
@@ -48,10 +52,10 @@ class LoopOffset(LoopStep):
         return StepPlan(gains, traces, self.shots(500 if self._again else 250, scaled=False))
 
     def fit(self, data: Columns) -> Fit:
-        qubit, gains, length = self._qubit, data["gain"], self.settings.on_grid(_LENGTH)
+        qubit, gains, length = self.qubit, data["gain"], self.settings.on_grid(_LENGTH)
         measured, errors = self.phasor(data, qubit)
-        relaxation = max(self.value(f"{qubit}_relaxation_rate"), 0.0)
-        dephasing = max(self.value(f"{qubit}_decay_rate") - relaxation / 2, 0.0)
+        relaxation = max(self.known.of(qubit).relaxation_rate.value, 0.0)
+        dephasing = max(self.known.of(qubit).decay_rate.value - relaxation / 2, 0.0)
 
         def phasor(turn_per_volt: float, contrast: float, tilt: float) -> Complexes:
             drive = np.outer(turn_per_volt * gains / length, [0, 1, 0])
@@ -67,12 +71,12 @@ class LoopOffset(LoopStep):
         fit = fit_model(phasor, measured, errors, guesses, allowance=0.06)
         panel = self.curves(data, fit, "Bloch component", ("z", "x"), logarithmic=True)
         per_turn = y_volts_per_rate(self.settings, self.known, qubit) / length
-        before = self.value(f"{qubit}_offset_cancel")
+        before = self.known.of(qubit).offset_cancel.value
         cancel = fit.derived(lambda turn_per_volt, **_: before + turn_per_volt * per_turn, "V/V")
         return Fit({f"{qubit}_offset_cancel": cancel}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        sizes = np.abs(self.phasor(data, self._qubit)[0])
+        sizes = np.abs(self.phasor(data, self.qubit)[0])
         if sizes[-1] < 0.5 * sizes[0]:
             yield Cause(
                 "The gain scrambles the qubit although the gate is shut, so noise gets through",
@@ -87,6 +91,16 @@ class GateOffset(LoopStep):
     of the turn corrects the cancellation's size and, if the offset is large, its timing.
     """
 
+    gives = ("q_gate_cancel", "loop_delay", "loop_time_constant", "loop_lag")
+    needs = (
+        "q_pi_amplitude",
+        "q_y_gain",
+        "q_offset_cancel",
+        "q_loop_gain",
+        "signal_offset",
+        "loop_lag",
+    )
+    uses = ()
     axis = CUT
     drifts = True
 
@@ -135,7 +149,9 @@ class GateOffset(LoopStep):
             rows = []
             for qubit in QUBITS:
                 real = each[f"{qubit}_cancel"] * opened_for(cuts, delay_now, time_constant_now)
-                played = self.value(f"{qubit}_gate_cancel") * opened_for(cuts, delay, time_constant)
+                played = self.known.of(qubit).gate_cancel.value * opened_for(
+                    cuts, delay, time_constant
+                )
                 rate = self._gain(qubit) / y_volts_per_rate(self.settings, self.known, qubit)
                 rows.append(each[f"{qubit}_tilt"] + rate * (real - played))
             return np.array([*np.ravel(rows), *priors(delay_now, time_constant_now)])
@@ -145,7 +161,7 @@ class GateOffset(LoopStep):
             "time_constant_now": Guess(time_constant, BURST, "s", lower=0.0),
         }
         for qubit in QUBITS:
-            guesses[f"{qubit}_cancel"] = Guess(self.value(f"{qubit}_gate_cancel"), 1.0, "V/V")
+            guesses[f"{qubit}_cancel"] = Guess(self.known.of(qubit).gate_cancel.value, 1.0, "V/V")
             guesses[f"{qubit}_tilt"] = Guess(0.0)
         # The shape's allowance is in radians, so it is added to the angles' errors alone.
         sigma = [*np.hypot(spreads, 0.01).ravel(), math.sqrt(late**2 - (slope * slow) ** 2), slow]

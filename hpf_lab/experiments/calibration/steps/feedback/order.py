@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from hpf_drivers import Rig
 
-from .....results.figure import QUBITS, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS
 from .....results.settings import Settings
 from ...step import Experiment
 from .loop import LoopResponse, LoopStrength

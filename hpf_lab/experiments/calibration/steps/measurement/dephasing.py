@@ -12,8 +12,9 @@ from .....analysis.fitting import Guess, fit_model, require_precision, strongest
 from .....model.device import Device
 from .....model.fields import tone_response
 from .....model.operators import SPINS, Complexes, Floats
-from .....results.figure import QUBITS, Cause, Figure, Figures
-from .....results.model_of import cavities_from, efficiency, value_or_zero
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS, Cause, Figure
+from .....results.model_of import cavities_from, efficiency
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import READ_X, READ_Y, Z_TO_X, Shot
@@ -40,7 +41,7 @@ class _UnderTheTone(Experiment):
     def __init__(self, name: str, settings: Settings, known: Figures) -> None:
         super().__init__(name, settings, known)
         self.cavities = cavities_from(known)
-        self.ring_down = value_or_zero(known, "ring_down_time")
+        self.ring_down = known.ring_down_time.value
 
     def under_the_tone(self, shot: Shot, length: float) -> Shot:
         """``shot``, after the protocol's tone for ``length`` and the ring-down."""
@@ -73,16 +74,20 @@ class Dephasing(_UnderTheTone):
         first: Whether this is the quick sweep that finds the time scale.
     """
 
+    gives = ("k", "eta", "q2_stark_shift", "q2_stark_phase")
+    needs = ("measurement_amplitude", "tone_frequency", "eta_k")
+    uses = ("measurement_amplitude",)
+
     def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
         super().__init__(f"induced dephasing{', search' if first else ''}", settings, known)
-        self._first = first
+        self._first, self.drifts = first, not first
 
     def plan(self) -> StepPlan:
         if self._first:
-            longest = min(2 / self.value("eta_k"), self.settings.longest_wait / 2)
+            longest = min(2 / self.known.eta_k.value, self.settings.longest_wait / 2)
             times = longest * np.geomspace(0.004, 1, 11)
         else:
-            rate = self.value("k") + max(self.value("q2_decay_rate"), 0)
+            rate = self.known.k.value + max(self.known.q2.decay_rate.value, 0)
             times = min(self.ring_down, 0.4 / rate) + _BEST_TIMES / rate
         lengths = self.on_grid([0, *times])
         traces = {
@@ -126,10 +131,10 @@ class Dephasing(_UnderTheTone):
             k, shift = 1 / lengths[-1], -strongest_rate(measured, lengths) / math.tau
             starts = [{"k": 1 / length} for length in lengths[1:]]
         else:
-            k, shift, starts = self.value("k"), value_or_zero(self.known, "q2_stark_shift"), []
+            k, shift, starts = self.known.k.value, self.known.q2.stark_shift.value, []
         guesses = {
-            "k": Guess(k, self.value("eta_k"), "1/s"),
-            "shift": Guess(shift, self.value("eta_k"), "Hz"),
+            "k": Guess(k, self.known.eta_k.value, "1/s"),
+            "shift": Guess(shift, self.known.eta_k.value, "Hz"),
             "contrast": Guess(abs(measured[0])),
             "phase": Guess(0.0),
         }
@@ -151,7 +156,7 @@ class Dephasing(_UnderTheTone):
             return float(left - math.tau * shift * ringing)
 
         figures["q2_stark_phase"] = fit.derived(left_behind, "rad")
-        return Fit(figures | {"eta": checked_efficiency({**self.known, **figures})}, panel)
+        return Fit(figures | {"eta": checked_efficiency(self.known | figures)}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         measured, errors = self._fringe(data)
@@ -192,10 +197,16 @@ class LinkDephasing(_UnderTheTone):
     axes.
     """
 
+    gives = ("link_dephasing", "q1_stark_shift", "q1_stark_phase")
+    needs = ("measurement_amplitude", "tone_frequency", "k", "q2_stark_shift")
+    uses = ("measurement_amplitude",)
+    drifts = True
     units: ClassVar = {"parity": "", "parity_error": ""}
 
     def plan(self) -> StepPlan:
-        rate = 0.1 * self.value("k") + sum(max(self.value(f"{q}_decay_rate"), 0) for q in QUBITS)
+        rate = 0.1 * self.known.k.value + sum(
+            max(self.known.of(q).decay_rate.value, 0) for q in QUBITS
+        )
         shortest = max(self.ring_down, 0.04 / rate)
         lengths = self.on_grid([0, *np.geomspace(shortest, max(1.1 / rate, 4 * shortest), 5)])
         traces = {
@@ -210,7 +221,7 @@ class LinkDephasing(_UnderTheTone):
         return StepPlan(lengths, traces, self.shots(2000))
 
     def summarise(self, means: Complexes) -> dict[str, float]:
-        x = (means[:, -1].real - self.value("readout_offset")) / self.value("readout_gain")
+        x = (means[:, -1].real - self.known.readout_offset.value) / self.known.readout_gain.value
         # Capped, so that the noise on an outer level adds less.
         parity = np.minimum(x**2, 1.0)
         return {"parity": parity.mean(), "parity_error": parity.std(ddof=1) / math.sqrt(len(x))}
@@ -221,7 +232,7 @@ class LinkDephasing(_UnderTheTone):
         measured = phasors @ [data[name] for name in names]
         errors = np.sqrt(sum(data[f"{name}_error"] ** 2 for name in names) / 8)
         envelope, envelope_error = self.envelope(lengths, QUBITS)
-        k = self.known["k"]
+        k = self.known.k
         # Unequal cavities tell the two states apart while they fill. The model knows of that.
         exponents = self.exponents(np.append(lengths, _LONG_TONES), 2, 1) * k.value / 1e6
         envelope = envelope * np.exp(exponents[:-2].real)
@@ -256,8 +267,12 @@ class LinkDephasing(_UnderTheTone):
         share = rate.value / k.value
         error = math.hypot(rate.error, envelope_error, share * k.error) / k.value
         figures = {"link_dephasing": Figure(value=share, error=error)}
-        for name, unit, apart in (("shift", "Hz", fit["shift"]), ("phase", "rad", left)):
-            second = self.known.get(f"q2_stark_{name}", Figure(value=0.0))
+        q2 = self.known.q2
+        parts = (
+            ("shift", "Hz", q2.stark_shift, fit["shift"]),
+            ("phase", "rad", q2.stark_phase, left),
+        )
+        for name, unit, second, apart in parts:
             figures[f"q1_stark_{name}"] = Figure(
                 value=second.value + apart.value,
                 error=math.hypot(second.error, apart.error),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hpf_drivers import Rig
 
-from .....results.figure import Figures
+from .....results.catalogue import Figures
 from .....results.settings import Settings
 from ...step import Experiment
 from .dephasing import Dephasing, LinkDephasing

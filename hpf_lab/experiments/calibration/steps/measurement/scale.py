@@ -12,7 +12,6 @@ from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
 from .....model.operators import SPINS, X_VALUES, Complexes, Floats
 from .....results.figure import QUBITS, Cause, Figure
-from .....results.model_of import value_or_zero
 from .....results.readout import starting_populations
 from .....storage import Variable
 from ....shots.herald import herald_of
@@ -46,6 +45,23 @@ class Scale(Experiment):
     the mean of all four lies ``signal_background`` along from where I is with no tone.
     """
 
+    gives = (
+        "signal_gain",
+        "signal_offset",
+        "signal_phase",
+        "signal_arc",
+        "signal_background",
+        "eta_k",
+    )
+    needs = (
+        "measurement_amplitude",
+        "tone_frequency",
+        "tone_phase",
+        "readout_gain",
+        "readout_offset",
+        "readout_noise",
+    )
+    uses = ("measurement_amplitude",)
     axis: ClassVar = Variable("point", "Prepared: 00 (4 times), 01, 10 (2), 11 (4), no tone (2)")
     units: ClassVar = {"noise": "V^2"}
     drifts = True
@@ -56,16 +72,16 @@ class Scale(Experiment):
         settings = self.settings
         strong = settings.readout_amplitude / self.measurement_amplitude
         unit_noise_after = (
-            self.value("readout_length") * (strong * self.value("readout_noise")) ** 2
+            self.known.readout_length.value * (strong * self.known.readout_noise.value) ** 2
         )
-        relaxation = max(*(self.value(f"{qubit}_relaxation_rate") for qubit in QUBITS), 1.0)
+        relaxation = max(*(self.known.of(qubit).relaxation_rate.value for qubit in QUBITS), 1.0)
         wanted = max(min(4 * unit_noise_after, 0.1 / relaxation, 4e-6), _SHORTEST_WINDOW)
         return 2 * settings.on_grid(wanted / 2)
 
     @property
     def settling(self) -> float:
         """From the start of the tone to the window. The field lingers longer than its power."""
-        return self.settings.on_grid(2 * value_or_zero(self.known, "ring_down_time"))
+        return self.settings.on_grid(2 * self.known.ring_down_time.value)
 
     def plan(self) -> StepPlan:
         start, window = self.settling, self.window
@@ -94,10 +110,10 @@ class Scale(Experiment):
         heralded = herald_of(self.settings, self.known) is not None
         each = []
         for qubit, warm in zip(QUBITS, starting_populations(self.known, heralded), strict=True):
-            rate = self.value(f"{qubit}_relaxation_rate")
+            rate = self.known.of(qubit).relaxation_rate.value
             before = self.settling + self.settings.pulse_length / 2
             survival = exprel(-rate * self.window) * math.exp(-rate * before)
-            resting = max(value_or_zero(self.known, f"{qubit}_thermal_population"), 0.0)
+            resting = max(self.known.of(qubit).thermal_population.value, 0.0)
             excited = resting + (np.array([warm.value, 1 - warm.value]) - resting) * survival
             each.append(np.column_stack([1 - excited, excited]))
         return np.asarray(np.kron(*each))
@@ -128,7 +144,7 @@ class Scale(Experiment):
         hint = "{digitizer} sees too little signal: raise setup.measurement_amplitude"
         require_precision("the signal gain", gain.value, gain.error, 0.05, hint)
         self._require_half_parity(fit)
-        rates = (self.known[f"{qubit}_relaxation_rate"].error for qubit in QUBITS)
+        rates = (self.known.of(qubit).relaxation_rate.error for qubit in QUBITS)
         decay_error = math.hypot(*rates) * (self.window + 2 * self.settling) / 4
         relative = math.hypot(gain.error / gain.value, decay_error)
 
@@ -140,7 +156,7 @@ class Scale(Experiment):
         rate_error = rate * math.hypot(2 * relative, math.sqrt(2 / shots))
 
         def phase(signal_i: float, signal_q: float, **_: float) -> float:
-            return math.atan(signal_q / signal_i) - self.value("tone_phase")
+            return math.atan(signal_q / signal_i) - self.known.tone_phase.value
 
         background = fit.derived(
             lambda **x: (_levels(**x).mean().real - x["dark_i"]) / x["signal_i"]

@@ -14,7 +14,8 @@ from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
 from .....analysis.tomography import BASIS_NAMES
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Cause, Curves, Figure, Trace
+from .....results.curves import Curves, Trace
+from .....results.figure import QUBITS, Cause, Figure
 from .....results.model_of import cavities_from
 from .....results.transient import Transient
 from .....storage import Variable
@@ -32,6 +33,9 @@ _RING_UPS_TO_SETTLE = 3
 class Traces(Experiment):
     """The ring-up time, and the transient of the tone's constant part. It uses the strong tone."""
 
+    gives = ("ring_up_time", "ring_down_time")
+    needs = ("tone_frequency", "tone_phase", "time_of_flight", "q_kappa")
+    uses = ()
     axis = Variable("tone", "Length of the tone", "s")
 
     @property
@@ -91,7 +95,7 @@ class Traces(Experiment):
     ) -> ModelFit:
         """Once settled, the signal's and the background's integrals rise in straight lines."""
         late = lengths >= min(settled, lengths[-3])
-        times, scale = lengths[late], self.value("readout_gain")
+        times, scale = lengths[late], self.known.readout_gain.value
 
         def lines(gain: float, lag: float, steady: float, transient: float) -> Floats:
             signal = gain * (times - lag) * self._mean_x(times)
@@ -114,7 +118,8 @@ class Traces(Experiment):
     def _mean_x(self, lengths: Floats) -> Floats:
         """Of each basis state over tones of these lengths, in which it relaxes."""
         first, second = (
-            exprel(-max(self.value(f"{qubit}_relaxation_rate"), 0) * lengths) for qubit in QUBITS
+            exprel(-max(self.known.of(qubit).relaxation_rate.value, 0) * lengths)
+            for qubit in QUBITS
         )
         return np.array([1 + 0 * first, 1 - second, 1 - first, 1 - first - second])
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ....._base.errors import CalibrationError
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Figures
+from .....results.catalogue import Figures, QubitFigures
+from .....results.figure import QUBITS, Figure
 from .....results.settings import Settings
 from ....shots.qubit_pulse import offset_of, peak_volts
 from ....shots.shot import FLIP, Z_TO_X, Shot
@@ -54,14 +55,15 @@ class QubitStep(Experiment):
         super().__init__(f"{qubit} {title}", settings, known)
         self.qubit = qubit
 
-    def own(self, name: str) -> float:
-        """The value of this qubit's figure ``name``."""
-        return self.value(f"{self.qubit}_{name}")
+    @property
+    def own(self) -> QubitFigures:
+        """This qubit's figures."""
+        return self.known.of(self.qubit)
 
     @property
     def pi_area(self) -> float:
         """Of a π pulse on x, in V s."""
-        return self.own("pi_amplitude") * self.settings.pulse_length
+        return self.own.pi_amplitude.value * self.settings.pulse_length
 
     @property
     def probe_length(self) -> float:
@@ -76,11 +78,10 @@ class QubitStep(Experiment):
         """
         shifts = {self.qubit: by}
         for other in set(QUBITS) - {self.qubit}:
-            null = self.known.get(f"{other}_offset_x")
-            if not (null and null.error):
+            if not self.known.of(other).offset_x.is_known:
                 shifts[other] = _OUT_OF_REACH
         return {
-            f"{qubit}_frequency_shift": self.value(f"{qubit}_frequency_shift") + shift
+            f"{qubit}_frequency_shift": self.known.of(qubit).frequency_shift.value + shift
             for qubit, shift in shifts.items()
         }
 
@@ -103,22 +104,21 @@ class QubitStep(Experiment):
         signals, errors = self.signals(data, [trace for pair in pairs for trace in pair])
         differences = signals[::2] - signals[1::2]
         # On an arc, a flip moves the signal further than its part along I.
-        size = self.known.get("readout_flip", self.known["readout_gain"]).value
+        size = self.known.get("readout_flip", self.known.readout_gain).value
         flip = np.copysign(size, differences[0, 0])
         return differences / flip, np.hypot(errors[::2], errors[1::2]) / abs(flip)
 
     def coherent_for(self, decay_times: float, at_most: float) -> float:
         """So many ``decay_times`` of T2, but ``at_most`` that share of the longest wait, in s."""
-        slow = self.known.get(f"{self.qubit}_slow_dephasing_rate")
-        rate = self.own("decay_rate") + (slow.value if slow else 0.0)
+        rate = self.own.decay_rate.value + self.own.slow_dephasing_rate.value
         return 1 / max(rate / decay_times, 1 / (at_most * self.settings.longest_wait))
 
-    def peak(self, figures: Figures) -> float:
+    def peak(self, figures: dict[str, Figure]) -> float:
         """The most volts that a tomography pulse takes, once ``figures`` are known too."""
-        known = {**self.known, **figures}
+        known = self.known | figures
         return max(peak_volts(self.settings, known, self.qubit, turn) for turn in (FLIP, Z_TO_X))
 
-    def require_headroom(self, figures: Figures) -> None:
+    def require_headroom(self, figures: dict[str, Figure]) -> None:
         """Refuse ``figures`` whose pulses the drive could not play."""
         if (peak := self.peak(figures)) > self.settings.drive_limit:
             raise CalibrationError(
@@ -129,8 +129,8 @@ class QubitStep(Experiment):
     def saturation(self) -> Iterator[Cause]:
         """Why a qubit that showed while its carrier was parked may have faded since."""
         leakage = abs(offset_of(self.known, self.qubit))
-        noise = self.known.get(f"{self.qubit}_offset_x")
-        if noise and leakage > 5 * noise.error and not self.settings.sets_offsets:
+        noise = self.own.offset_x
+        if leakage > 5 * noise.error and not self.settings.sets_offsets:
             yield Cause(
                 f"The {self.qubit} mixer leaks {leakage * 1e3:.2g} mV, which drives the qubit "
                 "between shots, and {awg} cannot hold a steady offset",

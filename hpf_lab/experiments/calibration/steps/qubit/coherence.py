@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, strongest_rate
 from .....model.operators import Complexes, Floats
-from .....results.figure import Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.qubit_pulse import pulse_volts
@@ -38,10 +39,10 @@ def ramsey_envelope(figures: Figures, qubit: str, times: ArrayLike) -> tuple[Flo
         The envelope and its standard error, which allows for the correlation of the two rates.
         The errors at nearby times are almost fully correlated, so they do not average down.
     """
-    times, absent = np.asarray(times, float), Figure(value=0.0)
-    decay = figures[f"{qubit}_decay_rate"]
-    slow = figures.get(f"{qubit}_slow_dephasing_rate", absent)
-    correlation = figures.get(f"{qubit}_decay_correlation", absent).value
+    times = np.asarray(times, float)
+    decay = figures.of(qubit).decay_rate
+    slow = figures.of(qubit).slow_dephasing_rate
+    correlation = figures.of(qubit).decay_correlation.value
     envelope = np.exp(-max(decay.value, 0.0) * times - (slow.value * times) ** 2)
     linear = decay.error * times
     square = ((slow.value + slow.error) ** 2 - slow.value**2) * times**2
@@ -61,7 +62,7 @@ class _Decay(QubitStep):
         yield from self.saturation()
         first, second = ("ground", "excited") if "ground_i" in data else _QUADRATURES[0]
         (differences,), _ = self.differences(data, [(first, second)])
-        if self.known["readout_gain"].error and not 0.5 < differences[0] < 1.6:
+        if self.known.readout_gain.is_known and not 0.5 < differences[0] < 1.6:
             yield Cause(
                 f"A flip of {self.qubit} moves the signal by {differences[0]:.0%} of the mean of "
                 "both qubits' flips",
@@ -80,6 +81,10 @@ class Relaxation(_Decay):
         settings: The station's settings.
         known: The figures so far.
     """
+
+    gives = ("q_relaxation_rate",)
+    uses = ()
+    drifts = True
 
     def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
         super().__init__(qubit, "T1", settings, known)
@@ -157,7 +162,7 @@ class _Fringe(_Decay):
 
     def retuned(self, detuning: Figure) -> dict[str, Figure]:
         """The figures that follow from a ``detuning`` from the present carrier."""
-        shift = self.own("frequency_shift")
+        shift = self.own.frequency_shift.value
         off = abs(detuning.value) > max(4 * detuning.error, _NEGLIGIBLE_DETUNING)
         total = shift + detuning.value
         return {
@@ -177,6 +182,9 @@ class Frequency(_Fringe):
             roughly nulled yet, cannot saturate a long-lived qubit.
         moved_by: If this is a second look, how far the first moved the carrier, in Hz.
     """
+
+    gives = ("q_detuning", "q_frequency_shift", "q_decay_rate")
+    uses = ()
 
     def __init__(
         self, qubit: str, settings: Settings, known: Figures, can_park: bool, moved_by: float = 0
@@ -207,8 +215,8 @@ class Frequency(_Fringe):
                 "Check the AWG's source for this qubit, and that its I and Q cables are not swapped"
             )
         figures = self.retuned(detuning)
-        guess = self.known[f"{self.qubit}_decay_rate"]
-        if not guess.error and rate.value - 3 * rate.error > guess.value:
+        guess = self.own.decay_rate
+        if not guess.is_known and rate.value - 3 * rate.error > guess.value:
             # The guess was too hopeful, and the next steps choose their waits by it.
             figures[f"{self.qubit}_decay_rate"] = rate
         return Fit(figures, curves)
@@ -222,6 +230,16 @@ class Ramsey(_Fringe):
         settings: The station's settings.
         known: The figures so far, with the carrier on the qubit and the mixer nulled.
     """
+
+    gives = (
+        "q_decay_rate",
+        "q_slow_dephasing_rate",
+        "q_decay_correlation",
+        "q_detuning",
+        "q_frequency_shift",
+    )
+    needs = ("q_relaxation_rate",)
+    uses = ()
 
     def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
         super().__init__(qubit, "Ramsey", settings, known)

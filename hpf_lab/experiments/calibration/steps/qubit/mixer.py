@@ -8,10 +8,12 @@ import numpy as np
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model
 from .....model.operators import Floats
-from .....results.figure import Curves, Figure, Figures
+from .....results.catalogue import Figures
+from .....results.curves import Curves
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
-from ....shots.qubit_pulse import mixer_volts, offset_of, pulse_figure
+from ....shots.qubit_pulse import mixer_volts, offset_of
 from ....shots.shot import FLIP, NOTHING, READ_X, READ_Y, Shot
 from ...step import Cause, Columns, Fit, StepPlan
 from .base import QubitStep
@@ -151,7 +153,7 @@ class _Nutation(QubitStep):
 
     def gram(self, values: Mapping[str, float]) -> Floats:
         """G in (rad/s/V)², given the fitted ``values``. By default it is as already known."""
-        y_gain, skew = (pulse_figure(self.known, self.qubit, x) for x in ("y_gain", "skew"))
+        y_gain, skew = self.own.y_gain.value, self.own.skew.value
         cross = y_gain * math.sin(skew)
         return np.asarray(
             (math.pi / self.pi_area) ** 2 * np.array([[1, cross], [cross, y_gain**2]])
@@ -179,6 +181,8 @@ class Mixer(_Nutation):
         can_park: Whether the AWG can move the carrier.
     """
 
+    gives = ("q_offset_x", "q_offset_y", "q_pi_amplitude", "q_y_gain", "q_skew")
+    uses = ("pulse_length",)
     directions = _AXES | _DIAGONALS
     shots_a_point = 220
 
@@ -232,6 +236,8 @@ class MixerNull(_Nutation):
         can_park: Whether the AWG can move the carrier.
     """
 
+    gives = ("q_offset_x", "q_offset_y")
+    uses = ()
     directions = _AXES
     shots_a_point = 400
 
@@ -264,6 +270,8 @@ class NullTrim(QubitStep):
         rough: Whether the envelope is still the station file's guess.
     """
 
+    gives = ("q_offset_x", "q_offset_y")
+    uses = ()
     axis = WAIT
     _PAIRS = tuple((f"plus_{axis}", f"minus_{axis}") for axis in "zxy")
 
@@ -292,7 +300,7 @@ class NullTrim(QubitStep):
                 "its pulses do not arrive"
             )
         times = np.linspace(0, data["wait"][0], 200)
-        detuning = self.own("detuning") - self.own("frequency_shift")
+        detuning = self.own.detuning.value - self.own.frequency_shift.value
         envelope, _ = ramsey_envelope(self.known, self.qubit, times)
         memory = np.trapezoid(envelope * np.exp(-1j * math.tau * detuning * times), times)
         volts_per_tilt = 1j * self.pi_area / math.pi / complex(memory)
@@ -300,7 +308,7 @@ class NullTrim(QubitStep):
         offset = offset_of(self.known, self.qubit) - complex(leakage)
         # Slow noise and the finite wait leave the scale of the correction uncertain.
         error = abs(volts_per_tilt) * math.hypot(max(errors) / z, 0.15 * abs(tilt))
-        y_error = error / pulse_figure(self.known, self.qubit, "y_gain")
+        y_error = error / self.own.y_gain.value
         return Fit(
             _null(
                 Figure(value=offset.real, error=error, unit="V"),

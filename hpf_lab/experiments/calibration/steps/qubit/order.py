@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from hpf_drivers import Rig
 
-from .....results.figure import QUBITS, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS
 from .....results.settings import Settings
 from ...step import Experiment
 from .coherence import Frequency, Ramsey, Relaxation
@@ -32,9 +33,9 @@ def finding_steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Expe
     for qubit in QUBITS:
         yield Rabi(qubit, settings, known, can_park)
         yield Mixer(qubit, settings, known, can_park)
-        before = known[f"{qubit}_frequency_shift"].value
+        before = known.of(qubit).frequency_shift.value
         yield Frequency(qubit, settings, known, can_park)
-        moved_by = known[f"{qubit}_frequency_shift"].value - before
+        moved_by = known.of(qubit).frequency_shift.value - before
         if abs(moved_by) > _MOVE_TO_CONFIRM:
             yield Frequency(qubit, settings, known, can_park, moved_by)
         yield MixerNull(qubit, settings, known, can_park)

@@ -9,7 +9,8 @@ import numpy as np
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, fit_model, require_precision
 from .....model.operators import Complexes, Floats
-from .....results.figure import Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....station.bench import Bench
 from .....storage import Variable
@@ -40,6 +41,8 @@ class Rabi(QubitStep):
         can_park: Whether the AWG can move the carrier.
     """
 
+    gives = ("q_pi_amplitude", "q_frequency_shift", "readout_noise")
+    uses = ("pulse_length",)
     axis = Variable("modulation", "Pulse frequency, from the carrier", "Hz")
     units = {"parked_by": "Hz"}
 
@@ -90,7 +93,7 @@ class Rabi(QubitStep):
         """The chi-square that the best chevron on a grid explains, and its parameters."""
         frequencies, (signal, errors) = data["modulation"], self.signals(data, _AREAS)
         detunings = np.linspace(frequencies[0], frequencies[-1], 4 * len(frequencies))
-        amplitudes = self.own("pi_amplitude") * np.geomspace(1 / 4, 4, 60)
+        amplitudes = self.own.pi_amplitude.value * np.geomspace(1 / 4, 4, 60)
         per_volt = math.pi / self.settings.pulse_length / amplitudes[:, None, None]
         # Holding each sample weakens a modulated pulse.
         held = np.sinc(frequencies / self.settings.sample_rate)
@@ -151,9 +154,9 @@ class Rabi(QubitStep):
         figures = {f"{qubit}_pi_amplitude": amplitude}
         off = detuning.value + data["parked_by"][0]
         if abs(off) > max(4 * detuning.error, _LEFT_TO_RAMSEY / self.probe_length):
-            shift = self.own("frequency_shift") + off
+            shift = self.own.frequency_shift.value + off
             figures[f"{qubit}_frequency_shift"] = Figure(value=shift, unit="Hz")
-        if not self.known["readout_gain"].error:
+        if not self.known.readout_gain.is_known:
             # The next steps size their shots by this, and the readout's own step comes after them.
             noise = min(data[f"weak_{part}_error"].min() for part in "iq")
             flip = abs(fit.values["swing"])

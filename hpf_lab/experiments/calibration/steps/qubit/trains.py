@@ -11,10 +11,11 @@ from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, fit_model, require_precision
 from .....analysis.tomography import Turn
 from .....model.operators import Floats
-from .....results.figure import Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
-from ....shots.qubit_pulse import pulse_figure, pulse_volts
+from ....shots.qubit_pulse import pulse_volts
 from ....shots.shot import FLIP, Z_TO_X
 from ...step import Columns, Fit, StepPlan
 from .base import QubitStep
@@ -30,9 +31,11 @@ _DRAG_REACH = 0.07
 
 
 class _Train(QubitStep):
-    def train(self, figures: Figures, turns: Iterable[Turn], scale: float = 1.0) -> Segment:
+    def train(
+        self, figures: dict[str, Figure], turns: Iterable[Turn], scale: float = 1.0
+    ) -> Segment:
         """The pulses that ``figures`` give for ``turns``, times ``scale``, and then the readout."""
-        known = {**self.known, **figures}
+        known = self.known | figures
         volts = np.concatenate([pulse_volts(self.settings, known, self.qubit, x) for x in turns])
         return self.drive(self.shot(), len(volts) / self.settings.sample_rate, scale * volts).read()
 
@@ -46,6 +49,8 @@ class Drag(_Train):
         known: The figures so far, with the carrier on the qubit.
     """
 
+    gives = ("q_drag",)
+    uses = ("pulse_length", "pulse_shape", "sample_rate")
     axis = Variable("drag", "DRAG coefficient", "s")
 
     def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
@@ -66,7 +71,7 @@ class Drag(_Train):
 
     def _turn_per_drag(self) -> float:
         """How far one pair turns the qubit, in radians per second of DRAG, to first order."""
-        unit_drag = {**self.known, f"{self.qubit}_drag": Figure(value=1.0)}
+        unit_drag = self.known | {f"{self.qubit}_drag": Figure(value=1.0)}
         volts = pulse_volts(self.settings, unit_drag, self.qubit, FLIP)
         angles = math.pi * volts / volts.real.sum()
         turned = np.cumsum(angles.real) - angles.real / 2
@@ -115,6 +120,9 @@ class PulseTrains(_Train):
         known: The figures so far, with each amplitude right to a tenth.
     """
 
+    gives = ("q_pi_amplitude", "q_y_gain", "q_half_pi_scale")
+    needs = ("q_drag",)
+    uses = ("pulse_length", "pulse_shape", "sample_rate")
     axis = Variable("scale", "Amplitude, as a share of the last one")
     drifts = True
 
@@ -133,7 +141,9 @@ class PulseTrains(_Train):
     def fit(self, data: Columns) -> Fit:
         scales, (signal, errors) = data["scale"], self.signals(data, _TRAINS)
         loss = (
-            (self.own("relaxation_rate") + self.own("decay_rate")) / 2 * self.settings.pulse_length
+            (self.own.relaxation_rate.value + self.own.decay_rate.value)
+            / 2
+            * self.settings.pulse_length
         )
 
         def fringes(swing: float, middle: float, **right_scale: float) -> Floats:
@@ -161,8 +171,8 @@ class PulseTrains(_Train):
         for pulse in _PULSES:
             hint = "Raise setup.readout_amplitude"
             require_precision(f"the {pulse} pulse", fit[pulse].value, fit[pulse].error, 0.02, hint)
-        amplitude = self.own("pi_amplitude")
-        half, y_gain = (pulse_figure(self.known, qubit, x) for x in ("half_pi_scale", "y_gain"))
+        amplitude = self.own.pi_amplitude.value
+        half, y_gain = self.own.half_pi_scale.value, self.own.y_gain.value
         figures = {
             f"{qubit}_pi_amplitude": fit.derived(lambda x180, **_: amplitude * x180, "V"),
             f"{qubit}_y_gain": fit.derived(lambda x90, y90, **_: y_gain * x90 / y90),

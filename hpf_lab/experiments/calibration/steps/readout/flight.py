@@ -12,7 +12,9 @@ from ....._base.errors import CalibrationError
 from .....analysis.edge import first_light, fit_edge
 from .....analysis.fitting import MisfitError
 from .....model.operators import Complexes, Floats
-from .....results.figure import Curves, Figure, Figures, Trace
+from .....results.catalogue import Figures
+from .....results.curves import Curves, Trace
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ...step import Columns, Experiment, Fit, StepPlan
@@ -68,7 +70,7 @@ class _Comb(Experiment):
                 break
             grids += 1
         self._teeth = math.ceil(count / self._segments)
-        super().__init__(name, settings, {"time_of_flight": Figure(value=0, unit="s"), **known})
+        super().__init__(name, settings, {"time_of_flight": known.time_of_flight, **known})
 
     def plan(self) -> StepPlan:
         settings, pitch = self.settings, self._segments * self._width
@@ -150,6 +152,8 @@ class _Comb(Experiment):
 class FlightSearch(_Comb):
     """Finds the edge to within a window or two."""
 
+    gives = ("time_of_flight",)
+    uses = ()
     dark_length = 150e-9
 
     def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
@@ -165,19 +169,22 @@ class FlightSearch(_Comb):
                 "setup.readout_amplitude"
             )
         rough = Figure(value=max(starts[first], 0.0), error=self._width, unit="s")
-        before = self.known["time_of_flight"]
+        before = self.known.time_of_flight
         # Repeated alone, the search must not replace a fitted time that it only confirms.
-        confirmed = before.error and abs(before.value - rough.value) < 2 * self._width
+        confirmed = before.is_known and abs(before.value - rough.value) < 2 * self._width
         return Fit({"time_of_flight": before if confirmed else rough}, panel)
 
 
 class Flight(_Comb):
     """Fits the edge at the digitizer's full resolution."""
 
+    gives = ("time_of_flight", "tone_background")
+    uses = ("signal_delay",)
+    drifts = True
     dark_length = 40e-9
 
     def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
-        rough = known["time_of_flight"].value if "time_of_flight" in known else 0.0
+        rough = known.time_of_flight.value
         span = rough + _AROUND_THE_EDGE[0], rough + _AROUND_THE_EDGE[1]
         super().__init__("time of flight", settings, known, rig, span, _EDGE_WINDOW)
 

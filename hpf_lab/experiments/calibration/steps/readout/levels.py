@@ -1,4 +1,4 @@
-"""The strong readout: first its phase, length and levels, and last its response for tomography."""
+"""The strong readout: its phase, length and levels."""
 
 import cmath
 import math
@@ -9,16 +9,13 @@ import numpy as np
 
 from hpf_drivers import Rig
 
-from ....._base.errors import CalibrationError
 from .....analysis.fitting import require_precision
 from .....analysis.population import ground_width
-from .....analysis.tomography import BASIS_NAMES, BIN_EDGES
-from .....model.operators import X_VALUES, Complexes, Floats
-from .....results.figure import Cause, Curves, Figure, Figures, Trace
-from .....results.readout import Readout, starting_populations
+from .....model.operators import Complexes
+from .....results.catalogue import Figures
+from .....results.figure import Cause, Figure
 from .....results.settings import Settings
 from .....storage import Variable
-from ....shots.herald import herald_of
 from ....shots.shot import BASIS
 from ...step import Columns, Experiment, Fit, StepPlan
 
@@ -56,6 +53,9 @@ class ReadoutPhase(Experiment):
     within ±π/2, so the gain carries the sign.
     """
 
+    gives = ("tone_phase", "readout_length", "readout_gain", "readout_offset", "readout_noise")
+    needs = ("tone_frequency", "time_of_flight")
+    uses = ("readout_amplitude", "max_readout_length")
     axis = STATE_AXIS
     units: ClassVar = {"scatter": "V^2"}
     heralded = False
@@ -97,7 +97,7 @@ class ReadoutPhase(Experiment):
         turn = -cmath.phase(sign * late)
         return Fit(
             {
-                "tone_phase": Figure(value=self.value("tone_phase") + turn, unit="rad"),
+                "tone_phase": Figure(value=self.known.tone_phase.value + turn, unit="rad"),
                 "readout_length": Figure(value=length, unit="s"),
                 "readout_gain": Figure(value=sign * abs(late) * share, error=error, unit="V"),
                 # Rough, since a constant part of the tone turns with the phase.
@@ -120,7 +120,7 @@ class ReadoutPhase(Experiment):
             )
 
 
-class _BasisReadout(Experiment):
+class BasisReadout(Experiment):
     """The readout of the four basis states, at its final phase and length."""
 
     axis = STATE_AXIS
@@ -131,15 +131,25 @@ class _BasisReadout(Experiment):
 
     def summarise(self, means: Complexes) -> dict[str, Any]:
         """``width`` means something for the ground state alone."""
-        gain = self.value("readout_gain")
-        guess = max(self.value("readout_noise"), 0.02) * abs(gain)
+        gain = self.known.readout_gain.value
+        guess = max(self.known.readout_noise.value, 0.02) * abs(gain)
         width = ground_width(-math.copysign(1, gain) * means[:, -1].real, guess)
         return {**super().summarise(means), "width": width}
 
 
-class ReadoutLevels(_BasisReadout):
+class ReadoutLevels(BasisReadout):
     """The readout's gain, offset and noise, and where the excited states lie from |00>."""
 
+    gives = (
+        "readout_gain",
+        "readout_offset",
+        "readout_noise",
+        "readout_flip",
+        "herald_direction",
+        "herald_distance",
+    )
+    needs = ("tone_frequency", "tone_phase", "readout_length", "time_of_flight")
+    uses = ("readout_amplitude",)
     heralded = False
 
     def plan(self) -> StepPlan:
@@ -163,67 +173,3 @@ class ReadoutLevels(_BasisReadout):
                 "herald_distance": Figure(value=max(nearest, 0.0), error=2 * error, unit="V"),
             }
         )
-
-
-class ReadoutResponse(_BasisReadout):
-    """The histogram of I for each basis state, for runs too short to carry their own references."""
-
-    units: ClassVar = {"count": ""}
-    drifts = True
-
-    @property
-    def edges(self) -> Floats:
-        """Between the bins, in volts."""
-        return np.sort(self.value("readout_gain") * BIN_EDGES + self.value("readout_offset"))
-
-    def plan(self) -> StepPlan:
-        return self._plan("bin", self.shots(10_000))
-
-    def summarise(self, means: Complexes) -> dict[str, Any]:
-        bins = np.searchsorted(self.edges, means[:, 0].real, side="right")
-        counts = np.bincount(bins, minlength=len(BIN_EDGES) + 1)
-        return super().summarise(means) | {f"{i}_count": float(n) for i, n in enumerate(counts)}
-
-    def readout(self, data: Columns) -> Readout:
-        """What tomography needs of the step's ``data``."""
-        counts = np.column_stack([data[f"bin_{i}_count"] for i in range(len(BIN_EDGES) + 1)])
-        heralded = herald_of(self.settings, self.known) is not None
-        return Readout(
-            edges=self.edges.tolist(),
-            counts=counts.astype(int).tolist(),
-            levels=list(zip(data["bin_i"].tolist(), data["bin_q"].tolist(), strict=True)),
-            noise=data["bin_width"][0],
-            excited=starting_populations(self.known, heralded),
-            heralded=heralded,
-        )
-
-    def fit(self, data: Columns) -> Fit:
-        readout = self.readout(data)
-        counts = np.array(readout.counts)
-        if self.value("readout_gain") < 0:
-            counts = counts[:, ::-1]
-        shots = counts.sum(axis=1, keepdims=True)
-        chances = counts / shots
-        errors = np.sqrt(chances * (1 - chances) / shots)
-        middles = np.concatenate([[-1.0], (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2, [1.0]])
-        panel = Curves(
-            name=self.name,
-            x_label="Readout bin, in units of X",
-            x_unit="",
-            x=middles.tolist(),
-            y_label="Probability",
-            traces=[
-                Trace(label=label, measured=row.tolist(), errors=bars.tolist(), fitted=row.tolist())
-                for label, row, bars in zip(BASIS_NAMES, chances, errors, strict=True)
-            ],
-        )
-        self.drawn = (panel,)
-        right = np.sum(chances * (np.round(middles) == X_VALUES[:, None]), axis=1)
-        mean_x = chances @ middles
-        if right.mean() < 0.4 or mean_x[0] - mean_x[3] < 0.5:
-            raise CalibrationError(
-                f"{{digitizer}} assigns X rightly in only {right.mean():.0%} of the shots, too few "
-                "for tomography. Raise setup.readout_amplitude or setup.max_readout_length"
-            )
-        error = math.sqrt(np.sum(right * (1 - right) / shots[:, 0])) / 4
-        return Fit({"readout_assignment": Figure(value=right.mean(), error=error)}, panel, readout)

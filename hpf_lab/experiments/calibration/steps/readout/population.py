@@ -11,7 +11,9 @@ from hpf_drivers import Rig, Sequence
 from ....._base.errors import CalibrationError
 from .....analysis.population import MOMENTS, pair_moments, populations
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Cause, Curves, Figure, Figures, Trace
+from .....results.catalogue import Figures
+from .....results.curves import Curves, Trace
+from .....results.figure import QUBITS, Cause, Figure
 from .....results.readout import is_warm, population_shows
 from .....results.settings import Settings
 from .....storage import Variable
@@ -43,6 +45,15 @@ def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
 class ThermalPopulation(Experiment):
     """A herald, the pulses of a basis state, and a readout. See `analysis.population`."""
 
+    gives = (
+        "thermal_population",
+        "q_thermal_population",
+        "q_residual_population",
+        "carried_population",
+    )
+    needs = ("q_relaxation_rate",)
+    uses = ("readout_amplitude", "reset_time")
+    drifts = True
     axis = Variable("point", "Shot of the round, in which each basis state follows each other")
     units: ClassVar = {"product": "V^2", "passed": ""}
     heralded = False
@@ -56,7 +67,7 @@ class ThermalPopulation(Experiment):
         plain = Sequence(
             self.settings.sample_rate,
             tuple(self.shot().turn(*turns).read() for turns in BASIS),
-            ((0.0, self.value("readout_length")),),
+            ((0.0, self.known.readout_length.value),),
         )
         both = self._herald.applied(plain)
         segments = [both.segments[state] for state in _ORDER]
@@ -79,7 +90,7 @@ class ThermalPopulation(Experiment):
         return Figure(value=groups.mean(), error=groups.std(ddof=1) / math.sqrt(len(groups)))
 
     def _panel(self, data: Columns) -> Curves:
-        groups = self._by_state(data, "product") / self.value("readout_gain") ** 2
+        groups = self._by_state(data, "product") / self.known.readout_gain.value**2
         errors = groups.std(axis=1, ddof=1) / math.sqrt(groups.shape[1])
         measured = groups.mean(axis=1)
         # A constant and one term for each qubit leave out only the product of the two.
@@ -116,7 +127,7 @@ class ThermalPopulation(Experiment):
             figures[f"{qubit}_residual_population"] = residual
         figures["carried_population"] = carried = self._carried(data)
         notes = []
-        if is_warm(figures):
+        if is_warm(Figures(figures)):
             before, after = (
                 " and ".join(f"{max(x.value, 0):.1%}" for x in pair)
                 for pair in (found.thermal, found.residual)
@@ -133,14 +144,14 @@ class ThermalPopulation(Experiment):
         return Fit(figures, self.drawn, notes=notes)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        levels = self._by_state(data, "second").mean(axis=1) / self.value("readout_gain")
+        levels = self._by_state(data, "second").mean(axis=1) / self.known.readout_gain.value
         for qubit, flipped in zip(QUBITS, (2, 1), strict=True):
             if abs(levels[0] - levels[flipped]) < 0.3:
                 yield Cause(
                     f"a pi pulse on {qubit} hardly moves the readout",
                     "Check that the tone is near both cavities, and that qubit's pulse",
                 )
-        if self.value("readout_noise") > 1:
+        if self.known.readout_noise.value > 1:
             yield Cause(
                 "one readout cannot tell the states apart",
                 "Raise setup.readout_amplitude, or setup.calibration_effort",

@@ -9,7 +9,8 @@ import numpy as np
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, fit_model
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS, Figure
 from .....results.settings import Settings
 from ....shots.shot import Z_TO_X
 from ...step import Columns, Experiment, Fit, StepPlan
@@ -29,7 +30,7 @@ _LENGTH = 700e-9
 def sweep_reach(known: Figures) -> float | None:
     """How far to move the tone in ``known`` to either side, or None if that would show nothing."""
     pair = cavities_of(known)
-    slope = abs(pair.mismatch_slope(known["tone_frequency"].value))
+    slope = abs(pair.mismatch_slope(known.tone_frequency.value))
     widest = (pair.first.kappa + pair.second.kappa) / 4
     return min(_FURTHEST_MISMATCH / slope, widest) if slope * widest > _LEAST_MISMATCH else None
 
@@ -42,6 +43,9 @@ class ToneBalance(Experiment):
     part that follows the difference of the two last pulses' axes. Its size ignores Stark phases.
     """
 
+    gives = ("tone_frequency", "tone_mismatch", "tone_mismatch_cost")
+    needs = ("q_cavity_frequency",)
+    uses = ()
     axis = TONE_SHIFT
     units: ClassVar = {"spread": "V^2", "spread_error": "V^2"}
     heralded = False
@@ -51,9 +55,9 @@ class ToneBalance(Experiment):
         self._pair = cavities_of(known)
         self._reach = sweep_reach(known) or self._pair.width / 2
         # A tone strong enough for one decay time at the ends of the sweep, if the readout's is.
-        tone, ringing = self.value("tone_frequency"), ringing_time(known)
+        tone, ringing = self.known.tone_frequency.value, ringing_time(known)
         ends = self._pair.difference([tone - self._reach, tone + self._reach])
-        rate = self.value("k") * (
+        rate = self.known.k.value * (
             float(np.mean(ends**2)) / float(self._pair.signal(tone)) ** 2 + 0.1
         )
         strongest = max(settings.readout_amplitude / self.measurement_amplitude, 1) ** 2
@@ -78,7 +82,7 @@ class ToneBalance(Experiment):
             for name, length in (("short", self._ringing), ("long", self._ringing + self._extra))
             for first, second in _QUARTERS
         }
-        tuning = {"tone_frequency": self.value("tone_frequency") + shifts}
+        tuning = {"tone_frequency": self.known.tone_frequency.value + shifts}
         return StepPlan(shifts, traces, self.shots(700), tuning=tuning)
 
     def summarise(self, means: Complexes) -> dict[str, float]:
@@ -103,9 +107,9 @@ class ToneBalance(Experiment):
                 "{digitizer} sees no coherence of |01> with |10>, even after the shortest tone. "
                 "Check that both qubits' pulses work together, or raise setup.calibration_effort"
             )
-        before, pair = self.known["tone_frequency"], self._pair
+        before, pair = self.known.tone_frequency, self._pair
         tones, unit = before.value + data[self.axis.name], pair.signal(before.value)
-        dark = self._extra * sum(max(self.value(f"{q}_decay_rate"), 0) for q in QUBITS)
+        dark = self._extra * sum(max(self.known.of(q).decay_rate.value, 0) for q in QUBITS)
         left, noise = long / short, long_errors / short
 
         def model(shift: float, dephasing: float, loss: float) -> Floats:

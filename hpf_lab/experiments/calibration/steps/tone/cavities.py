@@ -9,7 +9,9 @@ from ....._base.errors import CalibrationError
 from .....analysis.fitting import MisfitError, ModelFit
 from .....analysis.spectroscopy import Spectrum, fit_cavities, is_mirrored, rough_cavity
 from .....model.operators import Complexes, Floats
-from .....results.figure import QUBITS, Curves, Figure, Figures, Trace
+from .....results.catalogue import Figures
+from .....results.curves import Curves, Trace
+from .....results.figure import QUBITS, Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import BASIS
@@ -47,7 +49,7 @@ class _Reflection(Experiment):
             {name: [segment] * len(shifts) for name, segment in segments.items()},
             shots,
             ((start, start + window), (start + window, length)),
-            tuning={"tone_frequency": self.value("tone_frequency") + shifts},
+            tuning={"tone_frequency": self.known.tone_frequency.value + shifts},
         )
 
     def summarise(self, means: Complexes) -> dict[str, float]:
@@ -64,7 +66,7 @@ class _Reflection(Experiment):
         signals, errors = map(np.array, zip(*(self.signal(data, x) for x in _STATES), strict=True))
         dark, dark_errors = self.signal(data, "dark")
         floor = np.full(len(dark), math.sqrt(np.mean(np.abs(dark_errors) ** 2) / 2))
-        first, second = (max(self.value(f"{q}_relaxation_rate"), 0) * _WINDOW for q in QUBITS)
+        first, second = (max(self.known.of(q).relaxation_rate.value, 0) * _WINDOW for q in QUBITS)
         shared_errors = np.array([data[f"{name}_shared_error"] for name in _STATES])
         spectrum = Spectrum(
             tones=data[self.axis.name],
@@ -153,7 +155,7 @@ class _Reflection(Experiment):
         for name, figure in figures.items():
             value = figure.value
             if name.endswith("frequency"):
-                value += self.value("tone_frequency")
+                value += self.known.tone_frequency.value
             elif name.endswith("chi") and mirrored:
                 value = -value
             figures[name] = figure.model_copy(update={"value": value})
@@ -162,6 +164,16 @@ class _Reflection(Experiment):
 
 class CavitySearch(_Reflection):
     """A wide sweep with rough π pulses. It puts the tone where both qubits read alike."""
+
+    gives = (
+        "tone_frequency",
+        "tone_mismatch",
+        "cavity_count",
+        "q_cavity_frequency",
+        "q_kappa",
+        "q_chi",
+    )
+    uses = ()
 
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__("cavity search", settings, known)
@@ -183,11 +195,21 @@ class CavitySearch(_Reflection):
 class CavitySweep(_Reflection):
     """A sweep laid out for the cavities that the search found, with a gentler tone."""
 
+    gives = (
+        "tone_frequency",
+        "tone_mismatch",
+        "tone_mismatch_cost",
+        "q_cavity_frequency",
+        "q_kappa",
+        "q_chi",
+    )
+    uses = ()
+
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__("cavities", settings, known)
 
     def plan(self) -> StepPlan:
-        pair, tone = cavities_of(self.known), self.value("tone_frequency")
+        pair, tone = cavities_of(self.known), self.known.tone_frequency.value
         shifts = [
             cavity.frequency - tone + _ACROSS_A_CAVITY * (cavity.kappa + abs(cavity.chi))
             for cavity in (pair.first, pair.second)
@@ -202,6 +224,6 @@ class CavitySweep(_Reflection):
 
     def fit(self, data: Columns) -> Fit:
         fit = self._fitted(self._spectrum(data))
-        figures = self._figures(fit, mirrored=fit.values["q1_chi"] * self.value("q1_chi") < 0)
+        figures = self._figures(fit, mirrored=fit.values["q1_chi"] * self.known.q1.chi.value < 0)
         cost, note = mismatch_figures(figures["tone_mismatch"], self.known)
         return Fit(figures | cost, self.drawn, notes=[note])

@@ -13,7 +13,8 @@ from .....model.average import AverageDynamics
 from .....model.device import Device
 from .....model.operators import FIDELITY
 from .....protocols import Protocol
-from .....results.figure import QUBITS, Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import QUBITS, Figure
 
 CAVITY_FIGURES = tuple(
     f"{qubit}_{name}" for qubit in QUBITS for name in ("cavity_frequency", "kappa", "chi")
@@ -27,7 +28,7 @@ def cavities_of(known: Figures) -> CavityPair:
     """The cavities in ``known``. Before they are found, ordinary ones by which to count time."""
     if known.keys() >= set(CAVITY_FIGURES):
         return CavityPair.named(**{name: known[name].value for name in CAVITY_FIGURES})
-    tone = known["tone_frequency"].value
+    tone = known.tone_frequency.value
     return CavityPair(Cavity(tone - 6e6, 20e6, 1e6), Cavity(tone + 6e6, 20e6, 1e6))
 
 
@@ -89,10 +90,10 @@ def mismatch_figures(mismatch: Figure, known: Figures) -> tuple[dict[str, Figure
         in F, so it counts the error of the mismatch as well as its value.
     """
     device = Device(
-        k=known["k"].value,
-        eta=known["eta"].value,
-        t_phi=(1 / max(known["q1_decay_rate"].value, 1), 1 / max(known["q2_decay_rate"].value, 1)),
-        link_dephasing=max(known["link_dephasing"].value, 0),
+        k=known.k.value,
+        eta=known.eta.value,
+        t_phi=(1 / max(known.q1.decay_rate.value, 1), 1 / max(known.q2.decay_rate.value, 1)),
+        link_dephasing=max(known.link_dephasing.value, 0),
     )
     table = Protocol("continuous", 1.5 / device.k).design(device)
 

@@ -9,7 +9,9 @@ from hpf_drivers import Rig
 
 from ....._base.errors import CalibrationError
 from .....model.operators import Floats
-from .....results.figure import QUBITS, Curves, Figure, Figures, Trace
+from .....results.catalogue import Figures
+from .....results.curves import Curves, Trace
+from .....results.figure import QUBITS, Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import FLIP, NOTHING
@@ -35,6 +37,9 @@ class ToneLimit(Experiment):
         limit: The most volts that the readout output may play.
     """
 
+    gives = ("safe_strength",)
+    needs = ("k",)
+    uses = ("measurement_amplitude", "max_strength")
     axis = Variable("strength", "Strength of the tone, k(t)/k")
 
     def __init__(self, settings: Settings, known: Figures, limit: float) -> None:
@@ -42,7 +47,7 @@ class ToneLimit(Experiment):
         # A hair under the limit, so that rounding in the tone's phase cannot pass it.
         playable = (1 - 1e-9) * (limit / self.measurement_amplitude) ** 2
         self._strongest = max(min(settings.max_strength, playable), 1.0)
-        fastest = max(*(self.value(f"{qubit}_relaxation_rate") for qubit in QUBITS), 1.0)
+        fastest = max(*(self.known.of(qubit).relaxation_rate.value for qubit in QUBITS), 1.0)
         self._length = settings.on_grid(min(0.5 / fastest, _LONGEST_TONE))
 
     def plan(self) -> StepPlan:
@@ -80,8 +85,8 @@ class ToneLimit(Experiment):
         strengths, traces, failures = data["strength"][2:], [], []
         for qubit in QUBITS:
             added, errors = self._added_rates(data, qubit)
-            own = max(self.value(f"{qubit}_relaxation_rate"), 0.0)
-            tolerated = max(_TOLERATED_RISE * own, _HARMLESS * self.value("k"))
+            own = max(self.known.of(qubit).relaxation_rate.value, 0.0)
+            tolerated = max(_TOLERATED_RISE * own, _HARMLESS * self.known.k.value)
             if (failed := np.flatnonzero(added - 2 * errors > tolerated)).size:
                 failures.append((failed[0], qubit, 1 / (own + added[failed[0]])))
             rates, bars = (1e-6 * (own + added)).tolist(), (1e-6 * errors).tolist()

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from hpf_drivers import Rig
 
-from .....results.figure import Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import Figure
 from .....results.settings import Settings
 from ...step import Experiment, Skipped
 from ..readout import levels as readout
@@ -21,12 +22,12 @@ _FIXED_TONE = (
 def _with_tone(known: Figures, rig: Rig) -> Figures:
     if "tone_frequency" in known:
         return known
-    return {**known, "tone_frequency": Figure(value=rig.awg.readout.frequency(), unit="Hz")}
+    return known | {"tone_frequency": Figure(value=rig.awg.readout.frequency(), unit="Hz")}
 
 
 def _can_refine(known: Figures) -> bool:
     """A tone that was only chosen has no error. Before the search, the step is counted on."""
-    is_a_crossing = "cavity_count" not in known or known["tone_frequency"].error
+    is_a_crossing = "cavity_count" not in known or known.tone_frequency.error
     return bool(is_a_crossing and tone_coherence.sweep_reach(known))
 
 
@@ -61,7 +62,7 @@ def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment |
     if not rig.awg.tunes_tone:
         yield Skipped("cavities", _FIXED_TONE)
         return
-    if "cavity_count" in known and not known["cavity_count"].value:
+    if "cavity_count" in known and not known.cavity_count.value:
         yield Skipped("cavities", "the search found none")
         return
     refine = _can_refine(_with_tone(known, rig))

@@ -10,7 +10,8 @@ from hpf_drivers import Rig, Segment
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, fit_model, require_precision
 from .....model.operators import Floats
-from .....results.figure import Figure, Figures
+from .....results.catalogue import Figures
+from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import READ_X, READ_Y, Z_TO_X
@@ -27,7 +28,7 @@ def ringing_time(known: Figures) -> float:
     widths = [known[name].value for name in ("q1_kappa", "q2_kappa") if name in known]
     if widths and min(widths) > 0:
         return 10 / (math.tau * min(widths))
-    rings = "tone_background" in known and known["tone_background"].value
+    rings = "tone_background" in known and known.tone_background.value
     return _RINGING_IF_UNKNOWN if rings else 0.0
 
 
@@ -51,11 +52,13 @@ class _Fringe(Experiment):
 class StrengthSearch(_Fringe):
     """A rough k at the present amplitude, from tones of one length and many amplitudes."""
 
+    gives: tuple[str, ...] = ("k",)
+    uses: tuple[str, ...] = ()
     axis = Variable("amplitude", "Amplitude of the tone", "V")
 
     @property
     def _length(self) -> float:
-        wanted = min(1 / self.value("k"), 0.3 / max(self.value("q2_decay_rate"), 1))
+        wanted = min(1 / self.known.k.value, 0.3 / max(self.known.q2.decay_rate.value, 1))
         return self.settings.on_grid(max(wanted, 2 * ringing_time(self.known), 200e-9))
 
     def plan(self) -> StepPlan:
@@ -104,6 +107,9 @@ def _for_target(step: Experiment, k: Figure, limit: float) -> dict[str, Figure]:
 class AmplitudeSearch(StrengthSearch):
     """The search, which then sets the amplitude roughly. ``limit`` is the most volts allowed."""
 
+    gives = ("measurement_amplitude", "k")
+    uses = ("target_k",)
+
     def __init__(self, settings: Settings, known: Figures, limit: float) -> None:
         super().__init__("tone amplitude, search", settings, known)
         self._limit = limit
@@ -115,6 +121,9 @@ class AmplitudeSearch(StrengthSearch):
 class Amplitude(_Fringe):
     """k from the fringe's decay with the tone's length, and so the amplitude for the target."""
 
+    gives = ("measurement_amplitude", "k")
+    needs = ("tone_frequency",)
+    uses = ("target_k",)
     axis = Variable("tone", "Length of the tone", "s")
 
     def __init__(self, settings: Settings, known: Figures, limit: float) -> None:
@@ -122,7 +131,7 @@ class Amplitude(_Fringe):
         self._limit = limit
 
     def plan(self) -> StepPlan:
-        rate = self.settings.target_k + max(self.value("q2_decay_rate"), 0)
+        rate = self.settings.target_k + max(self.known.q2.decay_rate.value, 0)
         # Every tone holds the whole ring-up, so that only the steady rate is in the slope.
         lengths = self.on_grid(ringing_time(self.known) + _BEST_TIMES / rate)
         tones = [(length, self.measurement_amplitude) for length in lengths]
@@ -130,7 +139,7 @@ class Amplitude(_Fringe):
 
     def fit(self, data: Columns) -> Fit:
         fringe, errors = self._fringe(data)
-        times, dark = data["tone"] - data["tone"][0], self.known["q2_decay_rate"]
+        times, dark = data["tone"] - data["tone"][0], self.known.q2.decay_rate
         fit = fit_model(
             lambda rate, contrast: np.hypot(contrast * np.exp(-rate * times), errors),
             fringe,

@@ -4,18 +4,19 @@ from collections.abc import Iterator
 
 from hpf_drivers import Rig
 
-from ...results.figure import Figures
-from ...results.settings import Settings
-from .step import Experiment, Skipped
-from .steps.feedback import lookup
-from .steps.feedback import order as feedback_steps
-from .steps.measurement import order as measurement_steps
-from .steps.qubit import order as qubit_steps
-from .steps.readout import flight, population
-from .steps.readout import levels as readout
-from .steps.tone import limit as tone_limit
-from .steps.tone import order as tone
-from .steps.tone import strength as tone_strength
+from ....results.catalogue import Figures
+from ....results.settings import Settings
+from ..step import Experiment, Skipped
+from .feedback import lookup
+from .feedback import order as feedback_steps
+from .measurement import order as measurement_steps
+from .qubit import order as qubit_steps
+from .readout import flight, population
+from .readout import levels as readout
+from .readout.response import ReadoutResponse
+from .tone import limit as tone_limit
+from .tone import order as tone
+from .tone import strength as tone_strength
 
 
 def steps(
@@ -49,4 +50,4 @@ def steps(
         if "continuous" in rig.controller.limits.kinds:
             yield from feedback_steps.loop_steps(settings, known, rig)
         yield from lookup.steps(settings, known, rig)
-    yield readout.ReadoutResponse("readout response", settings, known)
+    yield ReadoutResponse("readout response", settings, known)

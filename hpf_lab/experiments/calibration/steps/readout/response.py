@@ -1,0 +1,92 @@
+"""The response of the tomography readout to each basis state."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ....._base.errors import CalibrationError
+from .....analysis.tomography import BASIS_NAMES, BIN_EDGES
+from .....model.operators import X_VALUES, Complexes, Floats
+from .....results.curves import Curves, Trace
+from .....results.figure import Figure
+from .....results.readout import Readout, starting_populations
+from ....shots.herald import herald_of
+from ...step import Columns, Fit, StepPlan
+from .levels import BasisReadout
+
+
+class ReadoutResponse(BasisReadout):
+    """The histogram of I for each basis state, for runs too short to carry their own references."""
+
+    gives = ("readout_assignment",)
+    needs = (
+        "tone_frequency",
+        "tone_phase",
+        "readout_length",
+        "readout_gain",
+        "readout_offset",
+        "time_of_flight",
+        "q_thermal_population",
+        "q_relaxation_rate",
+    )
+    uses = ("readout_amplitude", "reset_time", "herald")
+    units: ClassVar = {"count": ""}
+    drifts = True
+
+    @property
+    def edges(self) -> Floats:
+        """Between the bins, in volts."""
+        return np.sort(self.known.readout_gain.value * BIN_EDGES + self.known.readout_offset.value)
+
+    def plan(self) -> StepPlan:
+        return self._plan("bin", self.shots(10_000))
+
+    def summarise(self, means: Complexes) -> dict[str, Any]:
+        bins = np.searchsorted(self.edges, means[:, 0].real, side="right")
+        counts = np.bincount(bins, minlength=len(BIN_EDGES) + 1)
+        return super().summarise(means) | {f"{i}_count": float(n) for i, n in enumerate(counts)}
+
+    def readout(self, data: Columns) -> Readout:
+        """What tomography needs of the step's ``data``."""
+        counts = np.column_stack([data[f"bin_{i}_count"] for i in range(len(BIN_EDGES) + 1)])
+        heralded = herald_of(self.settings, self.known) is not None
+        return Readout(
+            edges=self.edges.tolist(),
+            counts=counts.astype(int).tolist(),
+            levels=list(zip(data["bin_i"].tolist(), data["bin_q"].tolist(), strict=True)),
+            noise=data["bin_width"][0],
+            excited=starting_populations(self.known, heralded),
+            heralded=heralded,
+        )
+
+    def fit(self, data: Columns) -> Fit:
+        readout = self.readout(data)
+        counts = np.array(readout.counts)
+        if self.known.readout_gain.value < 0:
+            counts = counts[:, ::-1]
+        shots = counts.sum(axis=1, keepdims=True)
+        chances = counts / shots
+        errors = np.sqrt(chances * (1 - chances) / shots)
+        middles = np.concatenate([[-1.0], (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2, [1.0]])
+        panel = Curves(
+            name=self.name,
+            x_label="Readout bin, in units of X",
+            x_unit="",
+            x=middles.tolist(),
+            y_label="Probability",
+            traces=[
+                Trace(label=label, measured=row.tolist(), errors=bars.tolist(), fitted=row.tolist())
+                for label, row, bars in zip(BASIS_NAMES, chances, errors, strict=True)
+            ],
+        )
+        self.drawn = (panel,)
+        right = np.sum(chances * (np.round(middles) == X_VALUES[:, None]), axis=1)
+        mean_x = chances @ middles
+        if right.mean() < 0.4 or mean_x[0] - mean_x[3] < 0.5:
+            raise CalibrationError(
+                f"{{digitizer}} assigns X rightly in only {right.mean():.0%} of the shots, too few "
+                "for tomography. Raise setup.readout_amplitude or setup.max_readout_length"
+            )
+        error = math.sqrt(np.sum(right * (1 - right) / shots[:, 0])) / 4
+        return Fit({"readout_assignment": Figure(value=right.mean(), error=error)}, panel, readout)

@@ -1,0 +1,221 @@
+"""Every figure that calibration knows, declared once, and typed access to a set of them.
+
+``figures.k`` and ``figures.q1.pi_amplitude`` are `Figure`s, stored as ``k`` and
+``q1_pi_amplitude``. A lab's own step may add figures that are not declared here.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from .._base.errors import InputError, suggestion
+from .figure import QUBITS, Figure
+
+Topic = Literal["Measurement", "Feedback", "Tone", "Readout", "Qubits", "Pulses"]
+
+
+class UnknownFigureError(InputError):
+    """A figure was asked for that has been neither guessed, given nor measured."""
+
+
+@dataclass
+class Declared:
+    """One line of the catalogue.
+
+    Attributes:
+        topic: Where a calibration prints it.
+        unit: Its SI unit.
+        meaning: What it is, for the manual and the report.
+        absent: The value that stands for it until it is known. With None, asking is an error.
+        tolerance: A smaller change matters to nothing that rests on it.
+        share: The same, as a share of its value. The larger of the two counts.
+        derived: Whether it follows from other figures, by `results.derived`.
+        headline: Whether a calibration leads with it.
+    """
+
+    topic: Topic
+    unit: str
+    meaning: str
+    absent: float | None = None
+    tolerance: float = 0.0
+    share: float = 0.0
+    derived: bool = False
+    headline: bool = False
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, holder: "Figures | QubitFigures | None", owner: type) -> Figure:
+        if holder is None:
+            raise AttributeError(f"{self.name} is a figure of a calibration, not of the class")
+        figures, key = holder.where(self.name)
+        if key in figures:
+            return figures[key]
+        if self.absent is None:
+            raise UnknownFigureError(f"the figure {key!r} is not known yet")
+        return Figure(value=self.absent, unit=self.unit, origin="guessed")
+
+
+_ = Declared
+
+
+class QubitFigures:
+    """The figures of one qubit."""
+
+    t1 = _("Qubits", "s", "Relaxation time", derived=True, headline=True)
+    t2 = _("Qubits", "s", "Time of the Ramsey fringe's exponential decay", derived=True)
+    t_phi = _("Qubits", "s", "Time of the pure dephasing in T2", derived=True)
+    slow_dephasing_time = _("Qubits", "s", "Gaussian T2* of noise between shots", derived=True)
+    relaxation_rate = _("Qubits", "1/s", "1/T1", None, 5e3, 0.2)
+    decay_rate = _("Qubits", "1/s", "1/T2", None, 1e4, 0.25)
+    slow_dephasing_rate = _("Qubits", "1/s", "1/T2*", 0, 2e4, 0.25)
+    decay_correlation = _("Qubits", "", "Correlation of the errors of 1/T2 and 1/T2*", 0, math.inf)
+    detuning = _("Qubits", "Hz", "The qubit's frequency above its source's own setting", 0, 1e4)
+    frequency_shift = _("Qubits", "Hz", "How far the carrier is moved to meet the qubit", 0, 1e4)
+    thermal_population = _("Qubits", "", "Excited population at rest", 0, 0.005, 0.25)
+    residual_population = _("Qubits", "", "Excited population that a herald leaves", 0, 0.005)
+
+    pi_amplitude = _("Pulses", "V", "Amplitude of a square pi pulse on x", None, 0, 0.01)
+    half_pi_scale = _("Pulses", "", "The pi/2 pulse's amplitude over half the pi pulse's", 1, 0.01)
+    drag = _("Pulses", "s", "DRAG coefficient", 0, 5e-11)
+    y_gain = _("Pulses", "", "Strength of the mixer's y input over its x input", 1, 0.01)
+    skew = _("Pulses", "rad", "How far the mixer's x input leans towards y", 0, 0.01)
+    offset_x = _("Pulses", "V", "Steady volts on x that null the mixer", 0, 2e-5)
+    offset_y = _("Pulses", "V", "Steady volts on y that null the mixer", 0, 2e-5)
+
+    cavity_frequency = _("Tone", "Hz", "The cavity, midway between |0> and |1>", None, 3e5)
+    kappa = _("Tone", "Hz", "The cavity's linewidth, kappa/2pi", None, 0, 0.05)
+    chi = _("Tone", "Hz", "The dispersive shift, chi/2pi", None, 0, 0.05)
+
+    stark_shift = _("Measurement", "Hz", "Shift of the qubit under the protocol's tone", 0, 1.5e4)
+    stark_phase = _("Measurement", "rad", "Phase that a ring-up and a ring-down add", 0, 0.08)
+
+    loop_gain = _("Feedback", "rad/s/V^2", "Turn per volt of gain and of signal", None, 0, 0.05)
+    unit_gain = _("Feedback", "V", "Gain at which a burst of noise turns by 1 rad", None, 0, 0.25)
+    offset_cancel = _("Feedback", "V/V", "Drive that cancels the offset behind the gate", 0, 1e-3)
+    gate_cancel = _("Feedback", "V/V", "Drive that cancels the offset ahead of the gate", 0, 2e-3)
+    gain_trim = _("Feedback", "", "Factor that `tune` put on the feedback's gain", 1)
+    axis_trim = _("Feedback", "rad", "Angle that `tune` added to the feedback's axis", 0)
+    frequency_trim = _("Feedback", "Hz", "Shift that `tune` added to the qubit's frame", 0)
+
+    def __init__(self, figures: "Figures", qubit: str) -> None:
+        self._figures, self._qubit = figures, qubit
+
+    def where(self, name: str) -> tuple["Figures", str]:
+        """The set that holds this qubit's figure ``name``, and its key there."""
+        return self._figures, f"{self._qubit}_{name}"
+
+
+class Figures(dict[str, Figure]):
+    """Figures by their stored names, with each declared one as an attribute."""
+
+    k = _(
+        "Measurement", "1/s", "Rate at which the tone dephases qubit 2", None, 0, 0.04, False, True
+    )
+    eta = _("Measurement", "", "Efficiency of the loop's record", None, 0, 0.06, True, True)
+    eta_k = _(
+        "Measurement", "1/s", "Rate at which the record tells X, from its noise", None, 0, 0.05
+    )
+    link_dephasing = _(
+        "Measurement", "", "Dephasing of |01> from |10>, as a share of k", 0, 0.02, headline=True
+    )
+    measurement_amplitude = _("Measurement", "V", "The tone that gives target_k", None, 0, 0.005)
+    safe_strength = _("Measurement", "", "Strongest k(t)/k under which T1 was seen to hold", 1)
+    signal_gain = _("Measurement", "V", "Signal on I for one unit of X", None, 0, 0.03)
+    signal_offset = _("Measurement", "V", "I with no tone", None, 2e-4)
+    signal_phase = _(
+        "Measurement", "rad", "The signal's angle from I with the tone's at 0", 0, 0.05
+    )
+    signal_arc = _("Measurement", "", "How far |00> and |11> lie across from |01>", 0, 0.05)
+    signal_background = _(
+        "Measurement", "", "The tone's constant part on I, in units of X", 0, 0.05
+    )
+    ring_up_time = _("Measurement", "s", "How late the signal follows the tone", 0, 1e-8)
+    ring_down_time = _("Measurement", "s", "How long the cavities are left to empty", 0, 2e-8)
+
+    loop_delay = _("Feedback", "s", "Delay of the analog loop", 0, 1.5e-8, headline=True)
+    loop_time_constant = _("Feedback", "s", "Of the loop's low-pass", 0, 2e-8, headline=True)
+    loop_lag = _("Feedback", "s", "The loop's delay plus its time constant", 0, 1.5e-8)
+    digitizer_noise = _("Feedback", "", "Noise power that the digitizer adds to the loop's", 0, 0.1)
+    lookup_effect = _("Feedback", "", "Share of its effect that a look-up's pulse has", None, 0.1)
+    lookup_edge_error = _("Feedback", "", "How far a look-up's edge is off, in X", None, 0.05)
+
+    tone_frequency = _("Tone", "Hz", "Frequency of the tone", None, 1e5, headline=True)
+    tone_phase = _("Tone", "rad", "The tone's phase that puts the signal on I", 0, 0.04)
+    tone_mismatch = _("Tone", "", "|01> less |10>, over one qubit's signal", None, 0.03)
+    tone_mismatch_cost = _("Tone", "", "What that mismatch costs in F", None, 0.002)
+    tone_background = _("Tone", "V", "The part of the tone that every state reflects", 0, 0, 0.2)
+    cavity_count = _("Tone", "", "How many cavities the search found")
+
+    time_of_flight = _("Readout", "s", "From the tone's start to the digitizer", 0, 8e-9)
+    readout_length = _("Readout", "s", "Of the strong readout", None, 0, 0.001)
+    readout_gain = _("Readout", "V", "The strong readout's I for one unit of X", None, 0, 0.03)
+    readout_offset = _("Readout", "V", "Its I midway between |00> and |11>", None, 5e-4)
+    readout_noise = _("Readout", "", "Its noise in one shot, in units of X", None, 0, 0.08)
+    readout_flip = _("Readout", "V", "How far one qubit's flip moves it", None, 0, 0.05)
+    readout_assignment = _(
+        "Readout", "", "Share of shots whose X is read rightly", None, 0.03, headline=True
+    )
+    herald_direction = _("Readout", "rad", "From |00> towards the excited states", None, 0.1)
+    herald_distance = _("Readout", "V", "From |00> to the nearest excited state", None, 0, 0.08)
+
+    thermal_population = _(
+        "Qubits", "", "Mean excited population of the two qubits", 0, 0.005, 0.25, headline=True
+    )
+    carried_population = _("Qubits", "", "Share of an excitation that outlasts the reset", 0, 0.02)
+
+    @property
+    def q1(self) -> QubitFigures:
+        """Those of qubit 1."""
+        return self.of("q1")
+
+    @property
+    def q2(self) -> QubitFigures:
+        """Those of qubit 2."""
+        return self.of("q2")
+
+    @property
+    def qubits(self) -> tuple[QubitFigures, QubitFigures]:
+        """Those of both qubits."""
+        return self.q1, self.q2
+
+    def of(self, qubit: str) -> QubitFigures:
+        """Those of ``qubit``, which is ``q1`` or ``q2``."""
+        return QubitFigures(self, qubit)
+
+    def where(self, name: str) -> tuple["Figures", str]:
+        """The set that holds the figure ``name``, and its key there."""
+        return self, name
+
+    def __or__(self, other: Mapping[str, Figure]) -> "Figures":  # type: ignore[override]
+        return Figures({**self, **other})
+
+
+def _declared_in(holder: type) -> dict[str, Declared]:
+    return {name: x for name, x in vars(holder).items() if isinstance(x, Declared)}
+
+
+CATALOGUE = _declared_in(Figures) | {
+    f"{qubit}_{name}": declared
+    for name, declared in _declared_in(QubitFigures).items()
+    for qubit in QUBITS
+}
+"""Each declared figure, by its stored name."""
+
+
+def declared(name: str) -> Declared:
+    """The catalogue's line for ``name``. Refuses a name that it lacks."""
+    if name not in CATALOGUE:
+        raise InputError(f"there is no figure {name!r}. {suggestion(str(name), CATALOGUE)}")
+    return CATALOGUE[name]
+
+
+def spelt_out(names: Iterable[str], qubits: Iterable[str] = QUBITS) -> list[str]:
+    """``names``, with each ``q_NAME`` replaced by that figure of each of ``qubits``."""
+    each = list(qubits)
+    return [
+        key
+        for name in names
+        for key in ([f"{x}{name[1:]}" for x in each] if name.startswith("q_") else [name])
+    ]
