@@ -1,4 +1,4 @@
-"""The three instrument roles, and the sequences and tables that they take.
+"""The three instrument roles, and the sequences and tables that they take, and what a driver needs.
 
 Vendor drivers are in subpackages, which only station files name.
 """
@@ -6,15 +6,30 @@ Vendor drivers are in subpackages, which only station files name.
 from .awg import AWG, AwgLimits
 from .controller import ControllerLimits, FeedbackController
 from .digitizer import Acquisition, Digitizer, DigitizerLimits
-from .errors import HpfError, InputError, InstrumentError, LimitError
+from .errors import HpfError, InputError, InstrumentError, LimitError, located
 from .preflight import Finding
 from .rig import Rig
-from .role import Usage
-from .sequence import EstimatorTask, Lookup, Segment, Sequence
+from .role import Usage, connected
+from .sequence import (
+    DRIVE_CHANNELS,
+    GAIN_CHANNELS,
+    GATE,
+    READOUT_CHANNELS,
+    EstimatorTask,
+    Lookup,
+    Segment,
+    Sequence,
+)
 from .table import Curve, Estimator, FeedbackTable, Window
+from .validators import Finite, Hertz, Seconds, Voltage
+from .virtual import VirtualInstrument, add_setting
 
 __all__ = [
     "AWG",
+    "DRIVE_CHANNELS",
+    "GAIN_CHANNELS",
+    "GATE",
+    "READOUT_CHANNELS",
     "Acquisition",
     "AwgLimits",
     "ControllerLimits",
@@ -26,14 +41,22 @@ __all__ = [
     "FeedbackController",
     "FeedbackTable",
     "Finding",
+    "Finite",
+    "Hertz",
     "HpfError",
     "InputError",
     "InstrumentError",
     "LimitError",
     "Lookup",
     "Rig",
+    "Seconds",
     "Segment",
     "Sequence",
     "Usage",
+    "VirtualInstrument",
+    "Voltage",
     "Window",
+    "add_setting",
+    "connected",
+    "located",
 ]

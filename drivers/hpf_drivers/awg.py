@@ -157,6 +157,7 @@ class AWG(Role):
             driver's own `_tone_frequency` and `_tune_tone`.
         sets_offsets: Whether the qubits' ``offset_x`` and ``offset_y`` can be set. It takes a
             driver's own `_set_offset`.
+        played_time: The fridge time of all the shots that a `Rig` has acquired, in seconds.
     """
 
     nulls_tone = False
@@ -190,6 +191,7 @@ class AWG(Role):
         self.tunes_tone = "readout" in self.sources or self._overrides("_tune_tone")
         self.sets_offsets = self._overrides("_set_offset")
         self.limits = limits
+        self.played_time = 0.0
         self.sample_rate = self._declare(
             "sample_rate", limits.sample_rate, "S/s", "The rate of the waveforms."
         )
@@ -219,6 +221,18 @@ class AWG(Role):
             for port in self._modulated_ports
             if port.short_name in self._port_sources and not port.external_mixer()
         ]
+
+    def source_frequency(self, port: str) -> float | None:
+        """Ask a port's microwave source for its frequency.
+
+        Args:
+            port: ``q1``, ``q2`` or ``readout``.
+
+        Returns:
+            The frequency in Hz, or None if no source is named for the port.
+        """
+        source = self._port_sources.get(port)
+        return source.frequency() if source else None
 
     def voltage_limit(self, channel: str) -> float:
         """Find the largest voltage that a waveform may have.
@@ -393,8 +407,7 @@ class AWG(Role):
             )
 
     def _tone_frequency(self) -> float | None:
-        source = self._port_sources.get("readout")
-        return source.frequency() if source else None
+        return self.source_frequency("readout")
 
     def _tune_tone(self, frequency: float) -> None:
         """Put the tone at ``frequency`` Hz."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qcodes.instrument import InstrumentBaseKWArgs, InstrumentChannel
 from qcodes.parameters import Parameter
 
@@ -19,8 +20,8 @@ from .virtual import add_setting
 _LONGEST_LATENCY = 1e-3
 _WHO_PLAYS: dict[FeedbackKind, str] = {
     "continuous": "continuous feedback. A gain curve needs an analog multiplier (station rack)",
-    "lookup": "discrete tables. The Qblox controller (station qblox) takes them, as does the "
-    "simulated one",
+    "lookup": "discrete tables. The Qblox controller (station qblox) takes them, as do the "
+    "OPX (station opx) and the simulated one",
     "estimator": "real-time state estimation. Only the simulated controller runs it",
 }
 
@@ -54,6 +55,25 @@ class ControllerLimits:
             raise InputError("output_range must be above 0 V, and output_bits from 2 to 32")
         if "lookup" in self.kinds and (self.max_windows < 1 or self.max_bins < 3):
             raise InputError("look-ups need max_windows of 1 or more, and max_bins of 3 or more")
+
+    @property
+    def has_analog_loop(self) -> bool:
+        """Whether gain curves reach multipliers, whose gain and lag must then be calibrated."""
+        return "continuous" in self.kinds
+
+
+def multiplier_volts(gain: ArrayLike, signal_gain: float, loop_gain: float) -> Floats:
+    """Convert a table's gain to the volts on a multiplier's gain input.
+
+    Args:
+        gain: P in 1/s.
+        signal_gain: The signal per unit X, in volts.
+        loop_gain: The qubit's turn rate per volt of gain and volt of signal, in rad/s/V².
+
+    Returns:
+        The volts, in the shape of ``gain``.
+    """
+    return np.asarray(gain, float) / (signal_gain * loop_gain)
 
 
 class ControllerChannel(InstrumentChannel):
@@ -218,8 +238,8 @@ class FeedbackController(Role):
             curves = zip(GAIN_CHANNELS, self.qubits, sequence.table.gains, strict=True)
             for channel, qubit, curve in curves:
                 assert curve
-                per_volt = self._calibrated(self.signal_gain) * self._calibrated(qubit.loop_gain)
-                waveforms[channel] = curve.means(edges) / per_volt
+                figures = map(self._calibrated, (self.signal_gain, qubit.loop_gain))
+                waveforms[channel] = multiplier_volts(curve.means(edges), *figures)
         for channel, (_, y), qubit in zip(GAIN_CHANNELS, DRIVE_CHANNELS, self.qubits, strict=True):
             if channel in waveforms:
                 waveforms[y] = segment.waveform(y) - qubit.offset_cancel() * waveforms[channel]

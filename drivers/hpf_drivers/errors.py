@@ -44,6 +44,9 @@ def located(place: object, kind: type[InputError] = InputError) -> Iterator[None
     Args:
         place: What to put in front of the message, such as a file and line.
         kind: The class of the errors to treat so.
+
+    Yields:
+        To the block.
     """
     try:
         yield

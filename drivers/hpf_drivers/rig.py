@@ -141,7 +141,10 @@ class Rig:
         """
         with self._carriers_moved(), self._stopping():
             self.digitizer.arm(shots, records)
-            return self.digitizer.acquire(self.awg.start)
+            acquisition = self.digitizer.acquire(self.awg.start)
+        if self.awg.sequence:
+            self.awg.played_time += shots * self.awg.shot_time(self.awg.sequence)
+        return acquisition
 
     @contextmanager
     def _carriers_moved(self) -> Iterator[None]:

@@ -133,6 +133,18 @@ class Role(VirtualInstrument):
         """
         return []
 
+    def require_ready(self) -> None:
+        """Raise `InstrumentError` for a fault in `preflight`, and keep its list for the snapshot.
+
+        A driver calls it before it enables an output.
+        """
+        findings = self.preflight()
+        self.metadata["preflight"] = {finding.item: finding.found for finding in findings}
+        refuse_faults(self.name, findings)
+
+    # The name under which released drivers call it.
+    _require_ready = require_ready
+
     def conditions(self) -> dict[str, float]:
         """Ask for the settings that the lab controls and that a calibration depends on.
 
@@ -174,12 +186,6 @@ class Role(VirtualInstrument):
             raise InstrumentError(
                 self.name, f"{self._lost_instrument} has been closed. Load the station again"
             )
-
-    def _require_ready(self) -> None:
-        """Refuse a fault in the pre-flight list, and keep the list for the snapshot."""
-        findings = self.preflight()
-        self.metadata["preflight"] = {finding.item: finding.found for finding in findings}
-        refuse_faults(self.name, findings)
 
     def _loaded(self) -> Sequence:
         self._require_instruments()
