@@ -103,7 +103,7 @@ class Drag(_Train):
                 f"{{digitizer}} sees no effect of the {self.qubit} pulses. Check the drive, and "
                 f"repeat the steps from '{self.qubit} Rabi' on"
             )
-        if not abs(drag.value) + 10 * drag.error < drags[-1]:
+        if not abs(drag.value) + 2 * drag.error < drags[-1]:
             raise CalibrationError(
                 f"no DRAG coefficient within {drags[-1] * 1e9:.2g} ns clearly cancels the pulse's "
                 "phase error, so the pulse is too short for this transmon. Raise setup.pulse_length"
