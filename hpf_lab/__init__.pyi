@@ -144,3 +144,5 @@ __all__ = [
     "tomography",
     "write_report",
 ]
+
+__version__: str

@@ -1,13 +1,13 @@
 """Filling the templates. Jinja escapes every value, so a user's text stays text."""
 
 import base64
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import plots
+from .._base.clock import time_text
 from .._base.identity import identity_text
 from .._base.units import with_error
 from ..analysis.shots import Shots
@@ -42,16 +42,10 @@ def _typeset(text: object) -> str:
     return str(text).replace("+-", "±").replace(" us", " µs").replace("/us", "/µs")
 
 
-def _when(timestamp: float | None) -> str:
-    return (
-        "" if not timestamp else f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    )
-
-
 _TEMPLATES = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
-_TEMPLATES.filters |= {"data_uri": _data_uri, "typeset": _typeset, "when": _when}
+_TEMPLATES.filters |= {"data_uri": _data_uri, "typeset": _typeset, "when": time_text}
 _TEMPLATES.globals |= {"plots": plots, "with_error": with_error}
 
 

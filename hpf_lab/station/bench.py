@@ -109,7 +109,7 @@ class Bench:
 
     def snapshot(self) -> dict[str, Any]:
         """The station's snapshot, as a run stores it."""
-        return {"station": self._station.snapshot()}
+        return {"station": self._station.snapshot(update=False)}
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of what the station file and ``--set`` say of each instrument, by its name.

@@ -5,7 +5,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any, get_args, get_origin
@@ -14,6 +14,7 @@ from hpf_drivers import InputError
 from hpf_drivers.errors import located
 
 from .._base.errors import suggestion
+from .._base.printing import prints_diverted
 from .._base.units import count, quantity
 from .file import Keys, StationFile, parameter_entries
 
@@ -132,7 +133,7 @@ def _argument(name: str, value: object, annotation: object, ours: bool) -> objec
 def _imported(path: str) -> Callable[..., Any]:
     module_name, _, name = path.rpartition(".")
     try:
-        with redirect_stdout(sys.stderr):
+        with prints_diverted(sys.stderr):
             module = importlib.import_module(module_name)
     except ImportError as error:
         message = f"cannot import {module_name}: {error}"

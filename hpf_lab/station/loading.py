@@ -3,13 +3,12 @@
 import atexit
 import inspect
 import io
+import json
 import logging
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +23,7 @@ from hpf_drivers.errors import located
 from hpf_stations import shipped
 
 from .._base.errors import suggestion
+from .._base.printing import prints_diverted
 from ..storage.files.text import PathLike
 from .assignments import Assignment, check_all, in_order
 from .entry import Entry, checked_entry
@@ -171,12 +171,14 @@ class Station(qcodes.station.Station):
         """Hand QCoDeS the configuration, for the snapshot and for its own ways of loading."""
         noted = dict[str, Any](self.config or {}).get("values", {})
         text = io.StringIO()
-        YAML().dump({"instruments": {entry.key: entry.config for entry in entries}}, text)
-        with warnings.catch_warnings():
-            # The file has been checked, and its units are not in QCoDeS' schema.
-            warnings.simplefilter("ignore", qcodes.station.ValidationWarning)
-            self.load_config(text.getvalue())
+        YAML().dump({entry.key: entry.config for entry in entries}, text)
+        instruments = YAML().load(text.getvalue())
+        # QCoDeS warns of units, which its schema lacks, so it is shown the types alone.
+        types = {key: {"type": config["type"]} for key, config in instruments.items()}
+        self.load_config(json.dumps({"instruments": types}))
         assert self.config is not None
+        for key, config in instruments.items():
+            self.config["instruments"][key] = config
         self.config["values"] = noted
 
     def _load(self, entries: Sequence[Entry], settings: Mapping[str, object]) -> None:
@@ -276,7 +278,7 @@ def load_station(
     _open_stations.append(loaded)
     try:
         # Drivers print a greeting, which must not mix with a program's own output.
-        with redirect_stdout(sys.stderr):
+        with prints_diverted(sys.stderr):
             loaded._load(entries, settings or {})
     except BaseException:
         loaded.close()
