@@ -11,13 +11,14 @@ from typing import NoReturn
 
 import click
 
+from .._base.version import __version__
 from . import calibrating, measuring, modelling, results
 
 __all__ = ["main"]
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="hpf-lab", prog_name="hpf-lab")
+@click.version_option(__version__, prog_name="hpf-lab")
 def _commands() -> None:
     """Entangle two remote transmons by half-parity measurement and feedback.
 
