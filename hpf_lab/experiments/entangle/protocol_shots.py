@@ -2,24 +2,28 @@
 
 import itertools
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from hpf_drivers import Curve, FeedbackTable, Rig, Segment, Sequence
-from hpf_drivers.sequence import DRIVE_CHANNELS
+from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
 
 from ..._base.grid import to_grid
-from ...analysis.signal import background, stark_phases
+from ...analysis.signal import background, span_means, stark_phases
 from ...analysis.tomography import SETTINGS, TURNS, Turn
 from ...model.device import Device
 from ...model.frames import Frames, choose_frames
 from ...model.operators import Floats
 from ...model.playback import continuous_action, gate_of, ring_down_wait
 from ...results.calibration import Calibration
+from ...results.catalogue import Figures
 from ...results.figure import QUBITS
 from ...results.settings import Settings
-from ..shots.loop_offsets import with_gated_offsets_cancelled
+from ..shots.loop_offsets import with_gated_offsets_cancelled, y_volts_per_rate
 from ..shots.shot import FLIP, Z_TO_X, Shot
+from .trims import Trims, both, trims_of
 
 MAX_SLICES = 12
 _ROUND_SLICE = 100e-9
@@ -46,11 +50,65 @@ def slices_of(table: FeedbackTable, device: Device, rig: Rig) -> list[tuple[floa
     return [(float(start), float(min(start + step, end))) for start in starts] + own
 
 
+def scaled_gains(table: FeedbackTable, factors: Iterable[float]) -> FeedbackTable:
+    """``table`` with each qubit's gain curve multiplied by its own factor."""
+    first, second = factors
+    one, two = table.gains
+    if not (one and two) or first == second == 1:
+        return table
+    return replace(
+        table,
+        gain=Curve(one.times, first * one.values),
+        second_gain=Curve(two.times, second * two.values),
+    )
+
+
+def _gain_volts(table: FeedbackTable, figures: Figures, edges: Floats) -> dict[str, Floats]:
+    """What each qubit's multiplier gets between ``edges``, before any trim."""
+    per_x = figures.signal_gain.value
+    return {
+        qubit: curve.means(edges) / (per_x * figures.of(qubit).loop_gain.value)
+        for qubit, curve in zip(QUBITS, table.gains, strict=True)
+        if curve
+    }
+
+
+def cancelled_turns(
+    table: FeedbackTable, calibration: Calibration, settings: Settings, steps: Floats
+) -> Floats:
+    """How far the loop's offsets would turn each qubit about y, if they were not cancelled.
+
+    Returns:
+        Radians between each two of the times ``steps``, shaped (steps - 1, 2 qubits).
+    """
+    device, figures = calibration.device(), calibration.known
+    edges = sample_edges(table, device, settings.sample_rate, settings.grid)
+    gains = _gain_volts(table, figures, edges)
+    cancelling = with_gated_offsets_cancelled(
+        Segment({GATE: gate_of(table, edges, device.ring_up_time)}),
+        settings,
+        figures,
+        gains,
+        figures.signal_gain.value * background(calibration, table, edges),
+    )
+    spans, turns = list(itertools.pairwise(steps.tolist())), []
+    for qubit, (_, y) in zip(QUBITS, DRIVE_CHANNELS, strict=True):
+        volts = figures.of(qubit).offset_cancel.value * gains[qubit]
+        rates = (volts - cancelling.waveform(y)) / y_volts_per_rate(settings, figures, qubit)
+        turns.append(span_means(rates, edges, spans) * np.diff(steps))
+    return np.column_stack(turns)
+
+
 class _ShotMaker:
     """All that the shots of one table share. Times count from the table's start."""
 
     def __init__(
-        self, table: FeedbackTable, calibration: Calibration, settings: Settings, steers: bool
+        self,
+        table: FeedbackTable,
+        calibration: Calibration,
+        settings: Settings,
+        steers: bool,
+        trims: Trims,
     ) -> None:
         self.table, self.settings, self.figures = table, settings, calibration.known
         device = calibration.device()
@@ -59,7 +117,10 @@ class _ShotMaker:
         self.background = background(calibration, table, edges)
         stark = stark_phases(calibration, table, edges)
         acting = continuous_action(table, edges, device)
-        self.frames = choose_frames(table, edges, stark, acting, steers, 2 * settings.pulse_length)
+        frames = choose_frames(table, edges, stark, acting, steers, 2 * settings.pulse_length)
+        # Feedback acts about the carrier's axes, so its axis is turned by turning the pulses back.
+        self.frames = replace(frames, angles=frames.angles - both(trims, "axis"))
+        self._gain_trims = both(trims, "gain")
         self._pulse_samples = round(settings.pulse_length * settings.sample_rate)
         self._angles = self._sample_angles(self.frames, stark)
 
@@ -103,15 +164,18 @@ class _ShotMaker:
             before = self._pulse_samples
             return np.pad(values, (before, segment.samples - before - len(values)))
 
-        signal_gain = self.figures.signal_gain.value
-        gains = {
-            qubit: placed(curve.means(self.edges))
-            / (signal_gain * self.figures.of(qubit).loop_gain.value)
-            for qubit, curve in zip(QUBITS, self.table.gains, strict=True)
-            if curve
-        }
-        volts = placed(signal_gain * self.background)
-        return with_gated_offsets_cancelled(segment, self.settings, self.figures, gains, volts)
+        figures = self.figures
+        gains = {q: placed(x) for q, x in _gain_volts(self.table, figures, self.edges).items()}
+        volts = placed(figures.signal_gain.value * self.background)
+        segment = with_gated_offsets_cancelled(segment, self.settings, figures, gains, volts)
+        if (self._gain_trims == 1).all():
+            return segment
+        # The controller cancels a multiplier's own offset for the trimmed gain. Undo the excess.
+        waveforms = dict(segment.waveforms)
+        for qubit, (_, y), trim in zip(QUBITS, DRIVE_CHANNELS, self._gain_trims, strict=True):
+            excess = (trim - 1) * figures.of(qubit).offset_cancel.value
+            waveforms[y] = segment.waveform(y) + excess * gains[qubit]
+        return replace(segment, waveforms=waveforms)
 
 
 def entanglement_sequence(
@@ -120,6 +184,8 @@ def entanglement_sequence(
     calibration: Calibration,
     settings: Settings,
     steers_lookups: bool,
+    trims: Trims | None = None,
+    tomography: Iterable[tuple[Turn, Turn]] = SETTINGS,
 ) -> Sequence:
     """A segment for each tomography setting, so that shot ``i`` has setting ``i % 36``.
 
@@ -129,24 +195,27 @@ def entanglement_sequence(
         calibration: It gives the pulses, the qubits' frames and the offsets to cancel.
         settings: The station's settings.
         steers_lookups: Whether the controller can play a look-up's pulse about any axis.
+        trims: In place of the calibration's own.
+        tomography: The settings, if not all 36.
 
     Returns:
         The sequence, not yet compiled.
     """
-    maker = _ShotMaker(table, calibration, settings, steers_lookups)
+    trims = trims or trims_of(calibration)
+    maker = _ShotMaker(table, calibration, settings, steers_lookups, trims)
     # Both qubits along one of the six axes, in turn, is the maximally mixed triplet.
     preparations = TURNS if table.initial == "mixed" else (Z_TO_X,)
-    segments = tuple(maker.segment(*pair) for pair in itertools.product(preparations, SETTINGS))
+    segments = tuple(maker.segment(*pair) for pair in itertools.product(preparations, tomography))
     edges, frames = maker.edges, maker.frames
     readout = float(edges[-1]) + settings.pulse_length
-    first, second = (frames.carrier_rates / math.tau).tolist()
+    first, second = (frames.carrier_rates / math.tau + both(trims, "frequency")).tolist()
     needs_background = table.kinds - {"continuous"} and maker.background.any()
     return Sequence(
         settings.sample_rate,
         segments,
         (*slices, (readout, readout + calibration.known.readout_length.value)),
         settings.reset_time,
-        table,
+        scaled_gains(table, both(trims, "gain")),
         settings.pulse_length,
         carrier_offsets=(first, second),
         lookup_axes=tuple(map(tuple, frames.lookup_axes.tolist())),

@@ -1,7 +1,8 @@
 """What to measure, checked before any time is spent on the fridge."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from ...protocols import Aim, Protocol, retime
 from ...protocols.design import playable_table
 from ...results.analysis import Selection
 from ...results.calibration import Calibration
+from ...results.figure import QUBITS
 from ...station.bench import Bench
+from .protocol_shots import scaled_gains
+from .trims import trims_of
 
 DEFAULT_SHOTS = 72_000
 
@@ -49,6 +53,9 @@ class Job:
         raw: Whether to store every shot's samples.
         gain_scale: Multiplies the table's gains and angles.
         until_error: Stop early once the error of F is this small.
+        adjustments: Any of ``q1_gain_scale`` and ``q2_gain_scale``, trims that replace the
+            calibration's, and an ``axis`` that is added to both axis trims.
+        designs: The tables designed so far. Jobs that share it design each table once.
     """
 
     protocol: Protocol | FeedbackTable
@@ -57,24 +64,37 @@ class Job:
     raw: bool = False
     gain_scale: float = 1.0
     until_error: float | None = None
+    adjustments: Mapping[str, float] = field(default_factory=dict)
+    designs: dict[object, tuple[FeedbackTable, float]] = field(default_factory=dict, compare=False)
 
     @property
     def _kept(self) -> Aim:
         return Aim(self.selection.method, self.selection.keep)
 
-    def precheck(self, bench: Bench, calibration: Calibration | None) -> None:
-        """Refuse now what cannot be played.
+    @property
+    def _gain_scales(self) -> list[float]:
+        return [self.adjustments.get(f"{qubit}_gain_scale", 1.0) for qubit in QUBITS]
 
-        Args:
-            bench: The station.
-            calibration: The one to be reused. With ``None``, only what none could play is refused.
-        """
+    def trims(self, calibration: Calibration) -> dict[str, float]:
+        """The six trims that this job plays with ``calibration``."""
+        trims = {name: self.adjustments.get(name, x) for name, x in trims_of(calibration).items()}
+        for qubit in QUBITS:
+            trims[f"{qubit}_axis_trim"] += self.adjustments.get("axis", 0.0)
+        return trims
+
+    def precheck(self, bench: Bench, calibration: Calibration | None) -> None:
+        """Refuse what ``bench`` cannot play with ``calibration``, or with any if that is None."""
         protocol, digitizer = self.protocol, bench.rig.digitizer
         kinds = protocol.kinds
         bench.rig.controller.require(kinds)
         require_enough_kept(self.selection, self.shots)
         if "estimator" in kinds and self.gain_scale != 1:
             raise InputError("the estimator has no gain to scale")
+        if self._gain_scales != [1, 1] and kinds - {"continuous"}:
+            raise InputError(
+                "only the analog loop has a gain for each qubit. For this protocol, gain_scale "
+                "scales the turns of both"
+            )
         if self.raw and not digitizer.limits.has_records:
             raise LimitError(f"{digitizer.name}: returns window means only, not raw records")
         longest = digitizer.limits.max_record_length - 2 * bench.settings.max_readout_length
@@ -99,17 +119,12 @@ class Job:
             )
 
     def table(self, bench: Bench, calibration: Calibration) -> tuple[FeedbackTable, float]:
-        """Make the table that this station plays.
-
-        Args:
-            bench: The station.
-            calibration: The figures to design for.
-
-        Returns:
-            The table, and the fidelity that merging its bins is predicted to cost.
-        """
+        """The table that ``bench`` plays, and the F that merging its bins is predicted to cost."""
         wanted, constraints = self.protocol, bench.constraints(calibration)
-        table, loss = playable_table(wanted, calibration.device(), constraints, self._kept)
+        request = wanted, calibration.device(), constraints, self._kept
+        if request not in self.designs:
+            self.designs[request] = playable_table(*request)
+        table, loss = self.designs[request]
         allowed = wanted.dead_time if isinstance(wanted, FeedbackTable) else table.dead_time
         if table.dead_time > allowed + constraints.grid / 2:
             warnings.warn(
@@ -118,4 +133,4 @@ class Job:
                 HpfWarning,
                 stacklevel=2,
             )
-        return table.scaled(self.gain_scale), loss
+        return scaled_gains(table.scaled(self.gain_scale), self._gain_scales), loss

@@ -1,0 +1,186 @@
+"""What the model expects of one run, as it is played and post-selected.
+
+A calibration's own trims are taken to make the device what the model says. So the model sees only
+how far a run's trims lie from those.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpf_drivers import FeedbackTable
+
+from ...analysis.filtering import filter_slices
+from ...analysis.signal import span_means
+from ...model import Device, Prediction, concurrence, evaluate, fidelity
+from ...model.average import AverageDynamics
+from ...model.controls import Controls
+from ...model.fields import tone_response
+from ...model.filtering import follow_records
+from ...model.operators import FIDELITY, Complexes, Floats, initial_state, to_matrix
+from ...model.playback import controls_of, step_edges
+from ...model.prediction import Kept
+from ...model.trajectories import Simulation, stream_key
+from ...protocols import Aim, Protocol
+from ...protocols.aim import select
+from ...results.analysis import Selection
+from ...results.calibration import Calibration
+from ...results.readout import starting_populations
+from ...results.record import PredictedCurve
+from ...station.bench import Bench
+from .protocol_shots import cancelled_turns, slices_of
+from .run_request import Job
+from .trims import Trims, both, trims_of
+
+_STEPS_AT_MOST = 40_000_000
+_RECORDED_STEPS_A_BATCH = 2_000_000
+_CURVE_POINTS = 51
+
+
+@dataclass(frozen=True, eq=False)
+class RunModel:
+    """A table on the calibrated device.
+
+    Attributes:
+        job: Its shots set the number of trajectories, and its trims are played.
+        table: The job's, as designed for ``calibration``.
+        heralded: Whether a readout before each shot picks out the ground state.
+    """
+
+    bench: Bench
+    job: Job
+    table: FeedbackTable
+    calibration: Calibration
+    heralded: bool
+
+    @cached_property
+    def _device(self) -> Device:
+        first, second = starting_populations(self.calibration.known, heralded=self.heralded)
+        return replace(self.calibration.device(), initial_population=(first.value, second.value))
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return step_edges(self.table, self._device)
+
+    @property
+    def _trajectories(self) -> int:
+        return max(min(_STEPS_AT_MOST // len(self._edges), self.job.shots, 100_000), 4000)
+
+    @property
+    def _steers_lookups(self) -> bool:
+        return self.bench.rig.controller.limits.steers_lookups
+
+    def _controls(self, trims: Trims) -> Controls:
+        own, edges = trims_of(self.calibration), self._edges
+        controls = controls_of(self.table, edges, self._device, steers_lookups=self._steers_lookups)
+        axis = both(trims, "axis") - both(own, "axis")
+        controls.frames = controls.frames - axis
+        drive = (controls.drive[..., 0] + 1j * controls.drive[..., 1]) * np.exp(-1j * axis)
+        gain = both(trims, "gain") / both(own, "gain")
+        if self.table.gain and (gain != 1).any():
+            controls.gain = controls.gain * gain
+            turns = cancelled_turns(self.table, self.calibration, self.bench.settings, edges)
+            drive += 1j * (gain - 1) * turns / controls.dt[:, None]
+        raised = math.tau * (both(trims, "frequency") - both(own, "frequency"))
+        controls.drive = np.stack([drive.real, drive.imag, controls.drive[..., 2] + raised], -1)
+        return controls
+
+    def _simulation(self, trims: Trims) -> Simulation:
+        initial = initial_state(self.table.initial, self._device.initial_population)
+        return Simulation(self._device, self._controls(trims), initial)
+
+    def fidelity_with(self, trims: Trims, trajectories: int) -> float:
+        """The final F with other ``trims``. Every call has the same noise, so differences are
+        far more precise than the values."""
+        state = self._simulation(trims).run(trajectories, stream_key(0)).mean_states[-1]
+        return float(fidelity(state))
+
+    def _against_time(self, seed: int) -> Prediction:
+        trims, shots = self.job.trims(self.calibration), self._trajectories
+        if trims == trims_of(self.calibration):
+            return evaluate(
+                self.table,
+                self._device,
+                shots=shots,
+                seed=seed,
+                points=_CURVE_POINTS,
+                steers_lookups=self._steers_lookups,
+            )
+        probes = np.linspace(0, len(self._edges) - 1, _CURVE_POINTS).round().astype(int)
+        run = self._simulation(trims).run(shots, stream_key(seed), probes)
+        return Prediction(self.table, run.times, run.mean_states, run.fidelity_error, shots)
+
+    def all_shots(self, seed: int) -> tuple[PredictedCurve, Complexes]:
+        """F and C against time, and the state that tomography is expected to find."""
+        found = self._against_time(seed)
+        curve = PredictedCurve(
+            time=found.time.tolist(),
+            fidelity=found.fidelity.tolist(),
+            concurrence=found.concurrence.tolist(),
+            final_error=math.hypot(found.fidelity_error[-1], self._error_from_figures),
+        )
+        return curve, found.states[-1]
+
+    def kept(self, selections: Sequence[Selection], seed: int) -> list[Kept]:
+        """The final state under each of ``selections``, which differ only in what they keep."""
+        simulation, shots = self._simulation(self.job.trims(self.calibration)), self._trajectories
+        method, random = selections[0].method, np.random.default_rng(seed)
+        batch, parts = max(_RECORDED_STEPS_A_BATCH // len(self._edges), 64), []
+        for first in range(0, shots, batch):
+            size, key = min(batch, shots - first), stream_key(seed, first)
+            run = simulation.run(size, key, keep_states=True, keep_records=True)
+            assert run.coordinates is not None and run.records is not None
+            parts.append((run.coordinates[:, -1], self._badness(run.records.real, method, random)))
+        coordinates, badness = (np.concatenate(part) for part in zip(*parts, strict=True))
+        fidelities, found = coordinates @ FIDELITY, []
+        for selection in selections:
+            kept, at_cut = select(fidelities, badness, Aim("median", selection.keep))
+            # The cut moves with the sample too, so a shot counts by what it adds over one there.
+            worth = np.zeros(shots)
+            worth[kept] = (fidelities[kept] - at_cut) * shots / len(kept)
+            error = math.hypot(worth.std() / math.sqrt(shots), self._error_from_figures)
+            state = to_matrix(coordinates[kept].mean(axis=0, dtype=float))
+            figures = float(fidelity(state)), error, float(concurrence(state))
+            found.append(Kept(method, selection.keep, *figures))
+        return found
+
+    def _badness(self, records: Floats, method: str, random: np.random.Generator) -> Floats:
+        """What post-selection ranks each shot by. It sees the digitizer's record, not the state."""
+        table, edges, device = self.table, self._edges, self._device
+        dt, extra = np.diff(edges), self.calibration.known.digitizer_noise.value
+        if extra > 0:
+            noise = np.sqrt(extra / (8 * device.signal_rate * dt))
+            records = records + noise * random.standard_normal(records.shape)
+        if method == "median":
+            signals = tone_response(device, dt, np.sqrt(table.strengths(edges))).signal_per_x
+            return np.abs(records @ (dt * signals))
+        if self.bench.rig.digitizer.limits.has_records:
+            digitized = replace(device, eta=device.eta / (1 + max(extra, 0.0)))
+            states = follow_records(records, edges, table, digitized)
+        else:
+            slices = slices_of(table, device, self.bench.rig)
+            shares = np.array([span_means(step, edges, slices) for step in np.eye(len(dt))])
+            states = filter_slices(records @ shares, slices, table, self.calibration)
+        return 1 - states.shot_fidelities[:, -1]
+
+    @cached_property
+    def _error_from_figures(self) -> float:
+        """How far the calibration's errors move the predicted F, on a loop with no lag."""
+        table, calibration = self.table, self.calibration
+        if table.estimator:
+            table = Protocol("continuous", table.duration).design(calibration.device())
+
+        def moved_by(name: str, step: float) -> float:
+            moved = calibration[name].model_copy(update={"value": calibration[name].value + step})
+            figures = calibration.figures | {name: moved}
+            device = calibration.model_copy(update={"figures": figures}).device()
+            state = AverageDynamics(device).evolve(table, np.array([table.duration]))[0]
+            return float(FIDELITY @ state)
+
+        centre, signs = moved_by("k", 0.0), {"k": 1, "eta": -1, "link_dephasing": 1}
+        return math.hypot(
+            *(moved_by(n, sign * calibration[n].error) - centre for n, sign in signs.items())
+        )
