@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpf_drivers import Curve, FeedbackTable, Rig, Segment, Sequence
+from hpf_drivers.controller import multiplier_volts
 from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
 
 from ..._base.grid import to_grid
@@ -67,7 +68,7 @@ def _gain_volts(table: FeedbackTable, figures: Figures, edges: Floats) -> dict[s
     """What each qubit's multiplier gets between ``edges``, before any trim."""
     per_x = figures.signal_gain.value
     return {
-        qubit: curve.means(edges) / (per_x * figures.of(qubit).loop_gain.value)
+        qubit: multiplier_volts(curve.means(edges), per_x, figures.of(qubit).loop_gain.value)
         for qubit, curve in zip(QUBITS, table.gains, strict=True)
         if curve
     }

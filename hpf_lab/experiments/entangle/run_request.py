@@ -123,14 +123,25 @@ class Job:
         wanted, constraints = self.protocol, bench.constraints(calibration)
         request = wanted, calibration.device(), constraints, self._kept
         if request not in self.designs:
-            self.designs[request] = playable_table(*request)
+            table, _ = self.designs[request] = playable_table(*request)
+            allowed = wanted.dead_time if isinstance(wanted, FeedbackTable) else table.dead_time
+            if table.dead_time > allowed + constraints.grid / 2:
+                warnings.warn(
+                    f"the table was given this station's latency ({table.latency * 1e9:.6g} ns) "
+                    f"and pulse length, and now lasts {table.duration * 1e9:.6g} ns",
+                    HpfWarning,
+                    stacklevel=2,
+                )
         table, loss = self.designs[request]
-        allowed = wanted.dead_time if isinstance(wanted, FeedbackTable) else table.dead_time
-        if table.dead_time > allowed + constraints.grid / 2:
-            warnings.warn(
-                f"the table was given this station's latency ({table.latency * 1e9:.6g} ns) "
-                f"and pulse length, and now lasts {table.duration * 1e9:.6g} ns",
-                HpfWarning,
-                stacklevel=2,
-            )
         return scaled_gains(table.scaled(self.gain_scale), self._gain_scales), loss
+
+    def caveats(self, bench: Bench, calibration: Calibration) -> list[str]:
+        """Reasons to doubt the prediction that come from the table itself."""
+        tone = self.table(bench, calibration)[0].strength
+        strongest, checked = tone.values.max() if tone else 1.0, bench.constraints(calibration)
+        if strongest <= checked.max_strength * (1 + 1e-6):
+            return []
+        return [
+            f"the table's tone reaches a strength of {strongest:.3g}, but calibration has shown "
+            f"only {checked.max_strength:.3g} to be safe. Raise setup.max_strength and calibrate"
+        ]
