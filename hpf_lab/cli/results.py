@@ -1,13 +1,13 @@
 """The commands that work from the database alone."""
 
 from dataclasses import asdict
-from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import hpf_lab
 
+from .._base.clock import time_text
 from . import options as shared
 from .options import given, option, shown, together
 
@@ -29,7 +29,7 @@ def _flags(info: "RunInfo") -> str:
 )
 @together(shared.database, shared.as_json)
 def runs(**options: Any) -> str:
-    """List the runs in a database."""
+    """List the runs in a database, oldest first."""
     infos = [
         info
         for info in hpf_lab.list_runs(options["db"])
@@ -38,7 +38,7 @@ def runs(**options: Any) -> str:
     rows = [("run", "started", "sample", "name", "", "result")] + [
         (
             str(info.run_id),
-            f"{datetime.fromtimestamp(info.started):%Y-%m-%d %H:%M}" if info.started else "",
+            time_text(info.started),
             str(info.sample),
             info.name,
             _flags(info),
@@ -90,12 +90,13 @@ def report(**options: Any) -> str:
 
 @click.command()
 @option("--output -o", "FILE", "Ends in .nc or .csv. [run-RUN.nc]")
+@click.option("--raw", is_flag=True, help="Write its raw records, in volts. [run-RUN-raw.nc]")
 @_run
 def export(**options: Any) -> str:
     """Write RUN as netCDF or CSV."""
-    path = hpf_lab.export(
-        options["run"], options["output"] or f"run-{options['run']}.nc", options["db"]
-    )
+    run, raw = options["run"], options["raw"]
+    output = options["output"] or f"run-{run}{'-raw' if raw else ''}.nc"
+    path = hpf_lab.export(run, output, options["db"], raw=raw)
     return shown(options, {"export": str(path)}, f"Wrote {path}")
 
 

@@ -1,7 +1,8 @@
 """Runs in a QCoDeS database, written so that nothing is lost."""
 
 from .entries import FORMAT_VERSION, Variable
-from .reading import DEFAULT_DATABASE, RunInfo, StoredRun, list_runs, open_run
+from .listing import RunInfo, list_runs
+from .reading import DEFAULT_DATABASE, StoredRun, open_run
 from .recovery import recover
 from .writing import Database, RunWriter
 

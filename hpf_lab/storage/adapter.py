@@ -1,90 +1,61 @@
-"""The one place where storage uses names that QCoDeS does not export.
+"""The one place where storage uses QCoDeS' tables, and names that QCoDeS does not export.
 
 QCoDeS' ``Measurement`` only logs a failed write and goes on, starts a run in several transactions
-that two processes can interleave, and changes the default experiment. So runs are written through
-the data set beneath it. ``tests/test_adapter.py`` names what a new QCoDeS has changed.
+that two processes can interleave, and changes the default experiment. Its data set adds a run's
+columns one by one, and each of those makes SQLite parse every table in the file again. So runs are
+written with the queries beneath both. ``test_qcodes_adapter.py`` names what a new QCoDeS changed.
 """
 
-import io
+import json
 import sqlite3
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from functools import cached_property
+from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
-from queue import Queue
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import numpy as np
 from numpy.typing import NDArray
-from qcodes.dataset import (
-    AtomicConnection,
-    DataSetProtocol,
-    InterDependencies_,
-    RunDescriber,
-    connect,
-    load_by_id,
+from qcodes.dataset import AtomicConnection, InterDependencies_, RunDescriber, connect
+from qcodes.dataset.data_set import DataSet as DataSet
+from qcodes.dataset.descriptions.versioning.serialization import (
+    from_json_to_current,
+    to_json_for_storage,
 )
-from qcodes.dataset.data_set import DataSet, _WriterStatus
-from qcodes.dataset.descriptions.versioning.serialization import to_json_for_storage
 from qcodes.dataset.experiment_settings import (
     _get_latest_default_experiment_id,
     _set_default_experiment_id,
 )
 from qcodes.dataset.exporters.export_to_xarray import _add_metadata_to_xarray
-from qcodes.dataset.guids import generate_guid
-from qcodes.dataset.sqlite.queries import (
-    create_run,
-    get_runid_from_guid,
-    new_experiment,
-    update_run_description,
-)
+from qcodes.dataset.linked_datasets.links import Link, links_to_str
+from qcodes.dataset.sqlite.db_upgrades import _latest_available_version
+from qcodes.dataset.sqlite.queries import create_run, get_runid_from_guid, new_experiment
 from qcodes.parameters import ParamSpecBase
+from qcodes.utils import NumpyJSONEncoder
 
+from .._base.clock import time_text
 from .entries import Arrays, Variable
+from .guids import time_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = [
-    "Connection",
-    "DataSet",
-    "add_qcodes_attributes",
-    "append",
-    "blocks",
-    "finish",
-    "generate_guid",
-    "open_connection",
-    "raw_rows",
-    "readable",
-    "run_id_of",
-    "start_run",
-    "transaction",
-    "uri",
-    "writable",
-]
-
 Connection = AtomicConnection
 EXPERIMENT = "hpf-lab"
+SCHEMA_VERSION = _latest_available_version()
+LISTED_TAGS = ("hpf_kind", "hpf_status", "hpf_simulated", "hpf_summary", "hpf_source")
+_INDEXES = {
+    # A row holds these after its snapshot, so a listing would otherwise read every snapshot.
+    "hpf_listing": f"runs ({', '.join(LISTED_TAGS)}, guid, name, exp_id, run_timestamp)",
+    # QCoDeS would search the variables of all runs, for each variable of a new one.
+    "hpf_layouts": "layouts (run_id)",
+}
 
 
-def open_connection(path: Path, options: str = "", shown_as: Path | None = None) -> Connection:
-    """Connect as QCoDeS does, which upgrades an older schema.
-
-    Args:
-        path: The database's file.
-        options: SQLite's URI parameters, as in ``mode=ro``.
-        shown_as: The file that runs name as theirs, if ``path`` is a copy of it.
-
-    Returns:
-        The connection.
-    """
-    # QCoDeS prints a progress bar for each upgrade.
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        connection = connect(uri(path, options).removeprefix("file:"))
-    if shown_as:
-        connection.path_to_dbfile = str(shown_as)
-    return connection
+def open_connection(path: Path, options: str = "") -> Connection:
+    """Connect as QCoDeS does, which upgrades an older schema. ``options`` are as for `uri`."""
+    return connect(uri(path, options).removeprefix("file:"))
 
 
 def uri(path: Path, options: str = "") -> str:
@@ -108,35 +79,35 @@ def transaction(connection: Connection) -> Iterator[None]:
         connection.rollback()
 
 
-class _OwnDataSet(DataSet):
-    """Stays out of QCoDeS' list of the runs being written to each file.
-
-    On that list, a run blocks the lab's background writing, or is handed to its thread.
-    """
-
-    @cached_property
-    def _writer_status(self) -> _WriterStatus:
-        return _WriterStatus(
-            bg_writer=None,
-            write_in_background=None,
-            data_write_queue=Queue(),
-            active_datasets=set(),
-        )
-
-
 def run_id_of(connection: Connection, guid: str) -> int | None:
     """The id of the run with this ``guid``, or None if the database has none."""
     return get_runid_from_guid(connection, guid)
 
 
-def writable(connection: Connection, run_id: int) -> DataSet:
-    """The run ``run_id``, to be written inside a `transaction`."""
-    return _OwnDataSet(conn=connection, run_id=run_id, in_memory_cache=False)
+def dataset_of(connection: Connection, run_id: int) -> DataSet:
+    """The run ``run_id`` as this database has it. ``load_by_id`` may turn to an exported copy."""
+    return DataSet(conn=connection, run_id=run_id, in_memory_cache=False)
 
 
-def readable(connection: Connection, run_id: int) -> DataSetProtocol:
-    """The run ``run_id``, whether its values are in the database or in an exported file."""
-    return load_by_id(run_id, conn=connection)
+def run_columns(connection: Connection) -> set[str]:
+    """The columns of the table of runs, where each tag of metadata has one."""
+    return {row[1] for row in connection.execute("PRAGMA table_info(runs)")}
+
+
+def _add_run_columns(connection: Connection, tags: Sequence[str]) -> None:
+    present = run_columns(connection)
+    for tag in tags:
+        if tag not in present:
+            connection.execute(f"ALTER TABLE runs ADD COLUMN {_quoted(tag)}")
+
+
+def update_run(connection: Connection, run_id: int, fields: Mapping[str, object]) -> None:
+    """Set metadata or QCoDeS' own columns, all at once: each update rewrites the whole row."""
+    if fields:
+        _add_run_columns(connection, list(fields))
+        columns = ", ".join(f"{_quoted(tag)} = ?" for tag in fields)
+        query = f"UPDATE runs SET {columns} WHERE run_id = ?"
+        connection.execute(query, (*fields.values(), run_id))
 
 
 def _experiment_id(connection: Connection, sample: str) -> int:
@@ -152,85 +123,131 @@ def _experiment_id(connection: Connection, sample: str) -> int:
     return new_experiment(connection, EXPERIMENT, sample)
 
 
-def _description(variables: Sequence[Variable], text: Sequence[str] = ()) -> RunDescriber:
-    specs = {
-        v.name: ParamSpecBase(v.name, "text" if v.name in text else "array", v.label, v.unit)
-        for v in variables
-    }
-    axes = {v.axis for v in variables}
+def _description(variables: Sequence[Variable]) -> RunDescriber:
+    specs = {v.name: ParamSpecBase(v.name, "array", v.label, v.unit) for v in variables}
+    axes = {axis for v in variables for axis in v.axes}
     dependencies = InterDependencies_(
-        dependencies={specs[v.name]: (specs[v.axis],) for v in variables if v.axis},
+        dependencies={
+            specs[v.name]: tuple(map(specs.__getitem__, v.axes)) for v in variables if v.axes
+        },
         standalones=tuple(specs[v.name] for v in variables if not (v.axis or v.name in axes)),
     )
-    return RunDescriber(dependencies, {v.name: (v.size,) for v in variables if v.size} or None)
+    # QCoDeS takes a shape to have a length for each axis.
+    shapes = {v.name: (v.size,) for v in variables if v.size and len(v.axes) < 2}
+    return RunDescriber(dependencies, {**shapes} or None)
 
 
 def start_run(connection: Connection, guid: str, start: Mapping[str, Any]) -> int:
     """Create the run ``guid`` from an `Entry`'s ``start``, and return its id."""
-    description = _description([Variable(**fields) for fields in start["variables"]])
+    _add_run_columns(connection, LISTED_TAGS)
+    for name, columns in _INDEXES.items():
+        connection.execute(f"CREATE INDEX IF NOT EXISTS {name} ON {columns}")
     experiment = _experiment_id(connection, start["sample"])
-    _, run_id, _ = create_run(connection, experiment, start["name"], guid)
-    writable(connection, run_id).prepare(
-        snapshot=start["snapshot"],
-        interdeps=description.interdeps,
-        shapes=description.shapes,
-        parent_datasets=[
-            {"tail": parent, "edge_type": relation, "description": ""}
-            for parent, relation in start["parents"].items()
-        ],
+    # Without these two, QCoDeS would read every run of the experiment to count them.
+    query = "SELECT (SELECT MAX(run_id) FROM runs), run_counter FROM experiments WHERE exp_id = ?"
+    last_id, counter = connection.execute(query, (experiment,)).fetchone()
+    links = [Link(guid, parent, relation, "") for parent, relation in start["parents"].items()]
+    _, run_id, _ = create_run(
+        connection,
+        experiment,
+        start["name"],
+        guid,
+        captured_run_id=(last_id or 0) + 1,
+        captured_counter=counter + 1,
+        parent_dataset_links=links_to_str(links),
+        description=_description([Variable(**fields) for fields in start["variables"]]),
     )
     return run_id
 
 
-def append(dataset: DataSet, arrays: Arrays) -> None:
-    """Add a row to ``dataset`` for each measured variable in ``arrays``, with its axis."""
-    interdeps = dataset.description.interdeps
-    dataset.add_results(
-        [
-            {
-                spec.name: arrays[spec.name]
-                for spec in (measured, *interdeps.dependencies.get(measured, ()))
-            }
-            for measured in interdeps.top_level_parameters
-            if measured.name in arrays
-        ]
-    )
+def fields_at_start(guid: str, start: Mapping[str, Any]) -> dict[str, object]:
+    """What `update_run` has to add to a new run. A recovered one keeps its true time."""
+    snapshot = json.dumps(start["snapshot"], cls=NumpyJSONEncoder)
+    return {"snapshot": snapshot, "run_timestamp": time_in(guid)}
 
 
-def finish(dataset: DataSet) -> None:
-    """Close ``dataset``. One that stopped early gets the shapes that it reached.
-
-    QCoDeS' readers pad a run to its declared shapes, and pad whole numbers with zeros.
-    """
-    planned = dataset.description.shapes or {}
-    sizes = {name: sum(block.size for block in blocks(dataset, name)) for name in planned}
-    reached = {name: (size,) for name, size in sizes.items() if size}
-    if reached != planned:
-        description = RunDescriber(dataset.description.interdeps, {**reached} or None)
-        update_run_description(dataset.conn, dataset.run_id, to_json_for_storage(description))
-    dataset.mark_completed()
+_parsed_description = lru_cache(maxsize=4)(from_json_to_current)
 
 
-def _select(dataset: DataSet, columns: str, rest: str) -> sqlite3.Cursor:
-    # From 0.62, QCoDeS can keep a run that it copies in a file of its own.
-    connection: Connection = getattr(dataset, "_results_conn", dataset.conn)
-    return connection.execute(f"SELECT {columns} FROM {_quoted(dataset.table_name)} {rest}")
+class Results:
+    """The table that holds the values of the run ``run_id``, to be written in a `transaction`."""
+
+    def __init__(self, connection: Connection, run_id: int) -> None:
+        query = "SELECT result_table_name, run_description, is_completed FROM runs WHERE run_id = ?"
+        table, description, self._completed = connection.execute(query, (run_id,)).fetchone()
+        self._connection, self._table = connection, _quoted(table)
+        self._description = _parsed_description(description)
+        self.exists = _has_table(connection, table)
+
+    def count_rows(self) -> int:
+        return int(self._connection.execute(f"SELECT COUNT(*) FROM {self._table}").fetchone()[0])
+
+    def append(self, arrays: Arrays) -> None:
+        """Add a row for each measured variable in ``arrays``, with its axis."""
+        interdeps = self._description.interdeps
+        dependencies = interdeps.dependencies
+        for measured in interdeps.top_level_parameters:
+            if measured.name in arrays:
+                names = [spec.name for spec in (measured, *dependencies.get(measured, ()))]
+                columns, marks = ", ".join(map(_quoted, names)), ", ".join("?" * len(names))
+                query = f"INSERT INTO {self._table} ({columns}) VALUES ({marks})"
+                self._connection.execute(query, [arrays[name] for name in names])
+
+    def _size(self, name: str) -> int:
+        """How many values ``name`` has. Of the blocks of one length, only one is read."""
+        column, execute = _quoted(name), self._connection.execute
+        groups = execute(
+            f"SELECT length({column}), MIN(id), COUNT(*) FROM {self._table} GROUP BY 1"
+        )
+        query = f"SELECT {column} FROM {self._table} WHERE id = ?"
+        return sum(
+            count * execute(query, (first,)).fetchone()[0].size
+            for length, first, count in groups.fetchall()
+            if length
+        )
+
+    def fields_at_finish(self) -> dict[str, object]:
+        """What closes the run. One that stopped early gets the shapes that it reached.
+
+        QCoDeS' readers pad a run to its declared shapes, and pad whole numbers with zeros.
+        """
+        if self._completed:
+            return {}
+        fields: dict[str, object] = {"is_completed": True, "completed_timestamp": time.time()}
+        planned = self._description.shapes or {}
+        reached = {name: (size,) for name in planned if (size := self._size(name))}
+        if reached != planned:
+            description = RunDescriber(self._description.interdeps, {**reached} or None)
+            fields["run_description"] = to_json_for_storage(description)
+        return fields
 
 
 def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def blocks(
-    dataset: DataSetProtocol, name: str, beside: str | None = None
-) -> Iterator[NDArray[Any]]:
+def _has_table(connection: Connection, table: str) -> bool:
+    return bool(connection.execute(f"PRAGMA table_info({_quoted(table)})").fetchall())
+
+
+def _holder(dataset: DataSet) -> Connection:
+    # From 0.62, QCoDeS can keep a run that it copies in a file of its own.
+    return getattr(dataset, "_results_conn", dataset.conn)
+
+
+def has_values(dataset: DataSet) -> bool:
+    """Whether SQLite holds the values of ``dataset``. QCoDeS can move them to netCDF."""
+    return _has_table(_holder(dataset), dataset.table_name)
+
+
+def _select(dataset: DataSet, columns: str, rest: str) -> sqlite3.Cursor:
+    return _holder(dataset).execute(f"SELECT {columns} FROM {_quoted(dataset.table_name)} {rest}")
+
+
+def blocks(dataset: DataSet, name: str, beside: str | None = None) -> Iterator[NDArray[Any]]:
     """The blocks of the variable ``name`` in ``dataset``, from the rows that hold ``beside``."""
-    measured = beside or name
-    if isinstance(dataset, DataSet):
-        rows = _select(dataset, _quoted(name), f"WHERE {_quoted(measured)} IS NOT NULL ORDER BY id")
-        return (block for (block,) in rows)
-    values = dataset.cache.data().get(measured, {}).get(name, np.zeros(0))
-    return iter([values] if values.size else [])
+    condition = f"WHERE {_quoted(beside or name)} IS NOT NULL ORDER BY id"
+    return (block for (block,) in _select(dataset, _quoted(name), condition))
 
 
 def raw_rows(dataset: DataSet, skipped: int) -> list[tuple[Any, ...]]:
@@ -240,20 +257,27 @@ def raw_rows(dataset: DataSet, skipped: int) -> list[tuple[Any, ...]]:
     return _select(dataset, columns, f"WHERE id > {skipped:d} ORDER BY id").fetchall()
 
 
-def add_qcodes_attributes(dataset: DataSetProtocol, exported: "xr.Dataset") -> None:
+def add_qcodes_attributes(dataset: DataSet, exported: "xr.Dataset") -> None:
     """Give ``exported`` the attributes of ``dataset`` that ``load_from_netcdf`` needs."""
     _add_metadata_to_xarray(dataset, exported)
     # It describes what is in the file, which for a partial run is less than was planned.
-    variables = [
-        Variable(
+    specs = {
+        name: ParamSpecBase(
             str(name),
+            "text" if array.dtype.kind in "OUT" else "array",
             array.attrs.get("long_name", ""),
             array.attrs.get("units", ""),
-            axis=None if name in exported.coords else str(array.dims[0]),
-            size=None if name in exported.coords else array.size,
         )
         for name, array in exported.variables.items()
-    ]
-    text = [str(name) for name, array in exported.variables.items() if array.dtype.kind in "OUT"]
-    exported.attrs["run_description"] = to_json_for_storage(_description(variables, text))
+    }
+    measured = exported.data_vars
+    dependencies = {specs[n]: tuple(specs[axis] for axis in measured[n].dims) for n in measured}
+    shapes = {str(name): array.shape for name, array in measured.items()}
+    description = RunDescriber(InterDependencies_(dependencies), shapes)
+    exported.attrs |= {
+        "run_description": to_json_for_storage(description),
+        # QCoDeS writes these two on the local clock, with no zone.
+        "run_timestamp": time_text(dataset.run_timestamp_raw),
+        "completed_timestamp": time_text(dataset.completed_timestamp_raw),
+    }
     exported.attrs.pop("export_info", None)

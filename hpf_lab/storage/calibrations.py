@@ -1,10 +1,16 @@
 """Finding a stored calibration."""
 
+from pathlib import Path
+
 from hpf_drivers import InputError
 
 from ..results.calibration import Calibration
+from .adapter import Connection
 from .files.text import PathLike
-from .reading import DEFAULT_DATABASE, list_runs, open_run
+from .listing import runs_in
+from .reading import DEFAULT_DATABASE, StoredRun
+from .sqlite import open_for_reading
+from .writing import Database
 
 
 def load_calibration(
@@ -17,29 +23,48 @@ def load_calibration(
     """The calibration that a run made or used.
 
     Args:
-        run: A run's id or GUID, or ``latest`` for the newest calibration made.
+        run: A run's id or GUID, or ``latest`` for the calibration that was made last.
         db: The database, which may be read-only.
         with_loop: For ``latest``, prefer the newest that measured the loop.
         sample: For ``latest``, pass over other samples if this one has a calibration.
 
     Returns:
-        The calibration.
+        The calibration. The ids in it are those of ``db``, or None for a run that is not there.
     """
-    if run == "latest":
-        runs = list_runs(db)
-        made = [info for info in runs if (info.kind, info.status) == ("calibration", "complete")]
-        if not made:
-            carriers = [info.run_id for info in runs if info.kind in ("entanglement", "sweep")]
-            other = f", or name run {carriers[-1]}, which carries one" if carriers else ""
-            raise InputError(f"there is no calibration in {db}. Run hpf-lab calibrate{other}")
-        made = [info for info in made if info.sample == sample] or made
-        newest_first = (load_calibration(info.run_id, db) for info in reversed(made))
-        fitting = next((x for x in newest_first if x.has_loop or not with_loop), None)
-        return fitting or load_calibration(made[-1].run_id, db)
-    with open_run(run, db) as stored:
-        if "calibration" not in stored.metadata:
-            raise InputError(f"run {run} is a {stored.kind} run, which holds no calibration")
-        calibration = Calibration.from_json(stored.metadata["calibration"])
-        if stored.kind == "calibration":
-            return calibration.model_copy(update={"run_id": stored.run_id, "guid": stored.guid})
-        return calibration
+    with open_for_reading(Path(db).expanduser()) as connection:
+        if run == "latest":
+            return _latest(connection, db, with_loop, sample)
+        return calibration_of(StoredRun(connection, run))
+
+
+def calibration_of(stored: StoredRun) -> Calibration:
+    """The calibration that ``stored`` made or used."""
+    if "calibration" not in stored.metadata:
+        raise InputError(f"run {stored.run_id} is a {stored.kind} run, which holds no calibration")
+    calibration = Calibration.from_json(stored.metadata["calibration"])
+    if stored.kind == "calibration":
+        return calibration.model_copy(update={"run_id": stored.run_id, "guid": stored.guid})
+    return calibration
+
+
+def _latest(
+    connection: Connection, db: PathLike, with_loop: bool, sample: str | None
+) -> Calibration:
+    made = [info for info in runs_in(connection, "calibration") if info.status == "complete"]
+    if not made:
+        carriers = [x.run_id for x in runs_in(connection) if x.kind in ("entanglement", "sweep")]
+        other = f", or name run {carriers[-1]}, which carries one" if carriers else ""
+        raise InputError(f"there is no calibration in {db}. Run hpf-lab calibrate{other}")
+    made = [info for info in made if info.sample == sample] or made
+    newest_first = (calibration_of(StoredRun(connection, x.run_id)) for x in reversed(made))
+    newest = next(newest_first)
+    if newest.has_loop or not with_loop:
+        return newest
+    return next((older for older in newest_first if older.has_loop), newest)
+
+
+def linked(calibration: Calibration, database: Database) -> Calibration:
+    """``calibration``, which may come from anywhere, with the ids that ``database`` gives."""
+    steps = [x.model_copy(update={"run_id": database.run_id_of(x.guid)}) for x in calibration.steps]
+    run_id = database.run_id_of(calibration.guid)
+    return calibration.model_copy(update={"run_id": run_id, "steps": steps})

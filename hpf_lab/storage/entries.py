@@ -6,13 +6,13 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Arrays = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column of a run. One with an ``axis`` is measured against that variable.
+    """A column of a run. One with an ``axis`` is measured against that variable, or those.
 
     ``size`` is the number of values that a complete run has.
     """
@@ -20,8 +20,13 @@ class Variable:
     name: str
     label: str
     unit: str = ""
-    axis: str | None = None
+    axis: str | tuple[str, ...] | None = None
     size: int | None = None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names in ``axis``."""
+        return (self.axis,) if isinstance(self.axis, str) else tuple(self.axis or ())
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from hpf_drivers import DigitizerLimits, InputError
 
 from .._base.versioned import Stored
 from .files.text import PathLike
-from .reading import DEFAULT_DATABASE, open_run
+from .reading import DEFAULT_DATABASE, StoredRun, open_run
 from .shots import ShotsRun
 
 
@@ -54,9 +54,38 @@ class RecordScale(Stored):
         return Records(pairs.view(np.complex64)[..., 0], self.sample_rate)
 
 
+def records_run(stored: StoredRun) -> StoredRun:
+    """The run that holds the raw records of ``stored``, which may be that run itself."""
+    if stored.kind == "records":
+        return stored
+    shots = ShotsRun.of(stored).stored
+    if "records" not in shots.metadata:
+        raise InputError(f"run {stored.run_id} has no raw records: take it with --raw")
+    return shots.other(shots.metadata["records"])
+
+
+def _codes(raw: StoredRun) -> Iterator[NDArray[Any]]:
+    """Blocks of shape (shots, samples, 2). QCoDeS' netCDF file keeps only their flat values."""
+    if raw.moved is None:
+        return raw.blocks("record")
+    shots = ShotsRun.of(raw) if raw.has(raw.metadata["source"]) else None
+    # A run that stopped early may hold one block of records more than it has shots.
+    if shots is None or raw.partial:
+        raise InputError(
+            f"QCoDeS moved the raw records of run {raw.run_id} to {raw.moved.path}, as one flat "
+            "list that only a complete run's shots can divide. Use the database that they came from"
+        )
+    block, count = shots.record.block, len(shots.stored.values("setting"))
+    return iter(raw.values("record").reshape(count // block, block, -1, 2))
+
+
+def blocks_of(raw: StoredRun) -> Iterator[Records]:
+    """The records in ``raw``, a run of the kind ``records``."""
+    return map(RecordScale.model_validate_json(raw.metadata["scale"]).decode, _codes(raw))
+
+
 def record_blocks(run: ShotsRun) -> Iterator[Records]:
-    raw = run.stored.other(run.stored.metadata["records"])
-    return map(RecordScale.model_validate_json(raw.metadata["scale"]).decode, raw.blocks("record"))
+    return blocks_of(run.stored.other(run.stored.metadata["records"]))
 
 
 def load_records(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Iterator[Records]:
@@ -70,7 +99,4 @@ def load_records(run: int | str, db: PathLike = DEFAULT_DATABASE) -> Iterator[Re
         One block of shots after another.
     """
     with open_run(run, db) as stored:
-        shots = ShotsRun.of(stored)
-        if "records" not in shots.stored.metadata:
-            raise InputError(f"run {run} has no raw records: take it with --raw")
-        yield from record_blocks(shots)
+        yield from blocks_of(records_run(stored))

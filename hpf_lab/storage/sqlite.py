@@ -1,5 +1,6 @@
 """Opening and writing a QCoDeS database that other processes may be using."""
 
+import io
 import os
 import shutil
 import sqlite3
@@ -7,7 +8,7 @@ import stat
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,9 +17,11 @@ from qcodes.utils import DelayedKeyboardInterrupt
 from hpf_drivers import InputError
 
 from .._base.errors import ReadOnlyError, StorageError
+from .._base.printing import prints_diverted
 from . import adapter
 from .adapter import Connection
 from .entries import Entry
+from .files.text import scratch_beside
 
 PATIENCE = 60.0
 """How long a locked database is waited for, in s."""
@@ -49,6 +52,16 @@ def patiently(action: Callable[[], _Result], patience: float) -> _Result:
         time.sleep(0.02)
 
 
+def read(action: Callable[[], _Result]) -> _Result:
+    """The result of a query, which waits for a lock and words a failure."""
+    try:
+        return patiently(action, PATIENCE)
+    except (sqlite3.Error, RuntimeError) as error:
+        raise StorageError(
+            f"the database cannot be read: {sqlite_cause(error) or error}"
+        ) from error
+
+
 def _is_denied(error: BaseException) -> bool:
     """Whether SQLite was not allowed to write the file, or to make its journal."""
     name = getattr(sqlite_cause(error), "sqlite_errorname", "")
@@ -65,17 +78,24 @@ def _connect(path: Path, options: str = "", shown_as: Path | None = None) -> Con
     # QCoDeS would add its tables to any SQLite file.
     with closing(sqlite3.connect(adapter.uri(path, options), timeout=0.2, uri=True)) as plain:
         tables = {name for (name,) in plain.execute("SELECT name FROM sqlite_master")}
+        (version,) = plain.execute("PRAGMA user_version").fetchone()
     if tables and not {"runs", "experiments"} <= tables:
         raise InputError(f"{shown_as or path} is not a QCoDeS database, and was left as it is")
-    connection = adapter.open_connection(path, options, shown_as)
+    # QCoDeS prints a progress bar for each upgrade of a database that is not empty.
+    upgrading = tables and version < adapter.SCHEMA_VERSION
+    with prints_diverted(io.StringIO()) if upgrading else nullcontext():
+        connection = adapter.open_connection(path, options)
+    if shown_as:
+        connection.path_to_dbfile = str(shown_as)
     connection.execute("PRAGMA busy_timeout = 200")
     return connection
 
 
 def _create(path: Path) -> None:
     """Build the database aside, so that no other process or a kill can see half of it."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".hpf-") as folder:
-        fresh = Path(folder, "new.db")
+    with scratch_beside(path) as fresh:
+        # SQLite would not say why it cannot make a file.
+        fresh.touch()
         with closing(_connect(fresh)) as connection:
             connection.execute("PRAGMA journal_mode = WAL")
         with suppress(FileExistsError):
@@ -208,6 +228,7 @@ def apply(connection: Connection, entry: Entry, patience: float) -> int:
 
 def _write(connection: Connection, entry: Entry) -> int:
     run_id = adapter.run_id_of(connection, entry.guid)
+    fields: dict[str, object] = dict(entry.metadata)
     if run_id is None:
         if entry.start is None:
             raise InputError(
@@ -215,14 +236,19 @@ def _write(connection: Connection, entry: Entry) -> int:
                 "Copy that one to a disk with room, and recover into the copy"
             )
         run_id = adapter.start_run(connection, entry.guid, entry.start)
-    dataset = adapter.writable(connection, run_id)
-    rows = dataset.number_of_results
+        fields |= adapter.fields_at_start(entry.guid, entry.start)
+    results = adapter.Results(connection, run_id)
+    if not results.exists:
+        raise InputError(
+            f"QCoDeS has moved the values of run {run_id} out of {connection.path_to_dbfile}, so "
+            "none can be added. Recover into the database that it was made from"
+        )
+    rows = results.count_rows()
     if rows < entry.rows_before:
         raise StorageError(f"run {run_id} has {rows} rows where {entry.rows_before} were written")
     if entry.arrays and rows == entry.rows_before:
-        adapter.append(dataset, entry.arrays)
-    for tag, value in entry.metadata.items():
-        dataset.add_metadata(tag, value)
+        results.append(entry.arrays)
     if entry.finish:
-        adapter.finish(dataset)
+        fields |= results.fields_at_finish()
+    adapter.update_run(connection, run_id, fields)
     return run_id

@@ -94,7 +94,7 @@ def step_of(stored: StoredRun) -> StepResult:
         reason=metadata.get("measurement_exception", "it did not finish" if stored.partial else ""),
         figures={figure: Figure(**fields) for figure, fields in figures.items()},
         curves=curves,
-        timestamp=stored.dataset.run_timestamp_raw or 0.0,
+        timestamp=stored.started,
         simulated=bool(metadata["simulated"]),
     ).model_copy(update=identity)
 

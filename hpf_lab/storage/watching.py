@@ -38,7 +38,7 @@ class Watchers:
 
     @cached_property
     def _dataset(self) -> adapter.DataSet:
-        dataset = adapter.writable(self._connection, self._run_id)
+        dataset = adapter.dataset_of(self._connection, self._run_id)
         # QCoDeS' own adds an SQL trigger, which outlives a killed process and then refuses the
         # rows of a recovery file.
         setattr(dataset, "subscribe", self._subscribe)  # noqa: B010
@@ -87,4 +87,4 @@ class Watchers:
         self.notify(last=True)
         if export and qcodes.config.dataset.export_automatic:
             with self._logged("the automatic export failed"):
-                adapter.writable(self._connection, self._run_id).export(automatic_export=True)
+                adapter.dataset_of(self._connection, self._run_id).export(automatic_export=True)

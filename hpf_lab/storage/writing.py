@@ -5,16 +5,17 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
 from hpf_drivers import InputError
 
 from .._base.errors import StorageError
+from .._base.version import __version__
 from . import adapter, sqlite
 from .entries import FORMAT_VERSION, Arrays, Entry, Variable
 from .files.text import PathLike
+from .guids import new_guid
 from .recovery import RecoveryFile
 from .watching import Watchers
 
@@ -98,7 +99,7 @@ class Database:
         }
         own: dict[str, str | int] = {
             "format_version": FORMAT_VERSION,
-            "version": version("hpf-lab"),
+            "version": __version__,
             "kind": kind,
             "seed": self.seed,
             "simulated": int(self.simulated),
@@ -124,6 +125,12 @@ class Database:
                 writer.watchers.finish(
                     export=exportable and writer.blocks > 0 and not self._recovery
                 )
+
+    def run_id_of(self, guid: str | None) -> int | None:
+        """The id that the run ``guid`` has here, or None if it is not in this database."""
+        if guid is None or self._recovery:
+            return None
+        return sqlite.read(lambda: adapter.run_id_of(self._connection, guid))
 
     def commit(self, entry: Entry) -> int | None:
         """Returns the run's id, or None if the entry went to the recovery file."""
@@ -166,12 +173,12 @@ class RunWriter:
     """One open run. When a method returns, its data is on disk."""
 
     def __init__(self, database: Database, variables: Sequence[Variable]) -> None:
-        self.guid = adapter.generate_guid()
+        self.guid = new_guid()
         self.run_id: int | None = None
         self.blocks = 0
         self.watchers: Watchers | None = None
         self._database = database
-        self._axes = {variable.axis for variable in variables}
+        self._axes = {axis for variable in variables for axis in variable.axes}
         self._rows = 0
 
     def add(self, arrays: Arrays) -> None:

@@ -17,16 +17,17 @@ MEND = f"QCoDeS {qcodes.__version__} has changed this. Mend hpf_lab/storage/adap
 # By module and name, the first arguments, which the adapter gives by position.
 UNEXPORTED = {
     "data_set.DataSet": None,
-    "data_set._WriterStatus": "bg_writer write_in_background data_write_queue active_datasets",
+    "descriptions.versioning.serialization.from_json_to_current": "json_str",
     "descriptions.versioning.serialization.to_json_for_storage": "desc",
     "experiment_settings._get_latest_default_experiment_id": "db_path",
     "experiment_settings._set_default_experiment_id": "db_path exp_id",
     "exporters.export_to_xarray._add_metadata_to_xarray": "dataset xr_dataset",
-    "guids.generate_guid": "",
+    "linked_datasets.links.Link": "head tail edge_type description",
+    "linked_datasets.links.links_to_str": "links",
+    "sqlite.db_upgrades._latest_available_version": "",
     "sqlite.queries.create_run": "conn exp_id name guid",
     "sqlite.queries.get_runid_from_guid": "conn guid",
     "sqlite.queries.new_experiment": "conn name sample_name",
-    "sqlite.queries.update_run_description": "conn run_id description",
 }
 
 
@@ -69,11 +70,10 @@ def test_qcodes_transactions_join_ours(dataset):
     with pytest.raises(KeyError), adapter.transaction(dataset.conn):
         dataset.add_metadata("tag", "value")
         raise KeyError
-    assert "tag" not in adapter.readable(dataset.conn, dataset.run_id).metadata, MEND
+    assert "tag" not in adapter.dataset_of(dataset.conn, dataset.run_id).metadata, MEND
 
 
-def test_a_data_set_writes_through_the_status_that_we_replace(dataset):
-    assert isinstance(vars(type(dataset)).get("_writer_status"), property), MEND
+def test_a_data_set_subscribes_through_the_method_that_we_replace(dataset):
     assert "self.subscribe(" in inspect.getsource(dataset.subscribe_from_config), MEND
 
 

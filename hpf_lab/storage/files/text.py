@@ -2,9 +2,10 @@
 
 import codecs
 import os
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpf_drivers import InputError
@@ -55,16 +56,35 @@ def output_path(path: PathLike, *suffixes: str) -> Path:
 
 
 @contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """An unused name in the folder of ``path``. What is left under it is removed afterwards.
+
+    On Windows, a file from a `tempfile.TemporaryDirectory` stays closed to other users wherever
+    it is moved. One that is made in its folder gets that folder's access list.
+    """
+    scratch = path.with_name(f".hpf-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield scratch
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch path that replaces ``path`` on success, so that a failure loses nothing."""
     target = Path(path)
     try:
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".hpf-") as folder:
-            scratch = Path(folder, target.name)
+        with scratch_beside(target) as scratch:
             yield scratch
+            if os.name != "nt" and target.is_file():
+                with suppress(OSError):
+                    shutil.copymode(target, scratch)
             scratch.replace(target)
     except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror or error}") from None
+        held = isinstance(error, PermissionError) and os.path.isfile(target)  # noqa: PTH113
+        hint = ". If another program has it open, close it there" if held else ""
+        raise InputError(f"cannot write {target}: {error.strerror or error}{hint}") from None
 
 
 def write_text(path: PathLike, text: str) -> None:
