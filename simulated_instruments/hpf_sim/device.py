@@ -83,6 +83,8 @@ class SimulatedDevice(VirtualInstrument):
         """The steady volts I + iQ that the AWG holds on the tone's mixer."""
         self.source_level = 1.0
         """The amplitude that the tone's source gives, as a share of its nominal one."""
+        self.heterodyne = False
+        """Whether the mixers work at an intermediate frequency. See `Wiring.at_a_sideband`."""
         self.fridge_time = 0.0
         """The seconds that all shots and waits have taken."""
         self._drifted: defaultdict[Parameter, float] = defaultdict(float)
@@ -183,7 +185,7 @@ class SimulatedDevice(VirtualInstrument):
             balanced = device.cavities.balanced()
             cable = cmath.exp(1j * math.tau * (device.cavities.tone - balanced.tone) * flight)
             change *= cable * device.cavities.signal / balanced.signal
-        return Wiring(
+        wiring = Wiring(
             device=device,
             lines=(self.q1.line(), self.q2.line()),
             receiver=Receiver(**{x.name: self.parameters[x.name]() for x in fields(Receiver)}),
@@ -203,6 +205,7 @@ class SimulatedDevice(VirtualInstrument):
             parity_splittings=self._both("parity_splitting"),
             excitation_rates=self._both("excitation_rate"),
         )
+        return wiring.at_a_sideband() if self.heterodyne else wiring
 
     def respond(
         self,

@@ -6,7 +6,8 @@ left the qubits one time of flight ago, so all that is sent to the qubits is put
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +66,22 @@ class Wiring:
     def rest_state(self) -> Complexes:
         first, second = ([1 - p, p] for p in self.device.thermal_population)
         return np.diag(np.kron(first, second)).astype(complex)
+
+    def at_a_sideband(self) -> Self:
+        """The wiring as an envelope at an intermediate frequency meets it.
+
+        Steady offsets, the mixers' images and crosstalk at baseband then fall on other frequencies.
+        """
+        first, second = (replace(line, y_gain=1.0, skew=0.0, offset=0j) for line in self.lines)
+        even = replace(self.receiver, receiver_q_gain=1.0, receiver_skew=0.0, receiver_cutoff=0.0)
+        return replace(
+            self,
+            lines=(first, second),
+            receiver=even,
+            tone_offset=0j,
+            signal_offset=0.0,
+            crosstalk=(0.0, 0.0),
+        )
 
     def flight_steps(self, step_rate: float) -> int:
         return round(self.time_of_flight * step_rate)

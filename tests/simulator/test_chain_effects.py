@@ -213,3 +213,17 @@ def test_a_sources_level_scales_its_tone_or_its_drive(device, play):
     assert agrees(play(tone()).means[:, 0].real, GAIN / 2, noise())
     play(turned(device, math.pi), shots=1)
     assert device.true_state(20e-9, 64)[2, 2].real == pytest.approx(0.5, abs=1e-3)
+
+
+def test_at_a_sideband_the_faults_of_zero_frequency_are_gone(device, play):
+    def shots():
+        device.seed(0)
+        return play(tone() | turned(device, 1.0), shots=100).means
+
+    clean = shots()
+    for fault in (device.tone_leakage_i, device.signal_offset, device.receiver_skew):
+        fault(0.1)
+    for fault in (device.q1.leakage_x, device.q1.y_gain, device.q2.crosstalk):
+        fault(0.1)
+    device.heterodyne = True
+    assert np.array_equal(shots(), clean)
