@@ -43,6 +43,11 @@ class Finding:
         """
         return cls(item, found) if good else cls(item, found, otherwise, remedy)
 
+    @classmethod
+    def unchecked(cls, item: str, wanted: str) -> Self:
+        """Make the warning that ``item`` could not be asked for, and that ``wanted`` must hold."""
+        return cls(item, "not checked", "warning", f"The driver cannot tell. See that {wanted}")
+
     def __str__(self) -> str:
         return f"{self.item}: {self.found}" + (f". {self.remedy}" if self.remedy else "")
 

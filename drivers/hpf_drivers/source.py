@@ -1,6 +1,8 @@
 """A microwave source behind one of the AWG's ports."""
 
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 from qcodes.instrument import Instrument
@@ -15,6 +17,18 @@ from .role import connected
 _RESOLUTION = 1.0
 _SGS100A_FULL_SCALE = 0.5
 
+# What QCoDeS' drivers call each setting: R&S SGS100A, Keysight N51x1, Agilent E8257D and E8267C,
+# HP 83650A and SRS SG384. The first name that a driver has counts.
+_OUTPUT = ("rf_output", "output_enabled", "output_rf", "rfstatus", "enable_RF", "status")
+_POWER = ("power", "amplitude_RF")
+_OTHER_MODULATIONS = {
+    "pulse modulation": ("pulsemod_state", "pulse_modulation", "pulsestatus"),
+    "amplitude modulation": ("amstatus",),
+    "frequency modulation": ("fmstatus",),
+}
+_FREQUENCY_MODE = ("freq_mode", "freqmode")
+_IQ_CORRECTIONS = ("I_offset", "Q_offset", "IQ_gain_imbalance", "IQ_angle")
+
 
 class Source:
     """Tunes any QCoDeS instrument with a ``frequency`` parameter, and can put it back.
@@ -24,13 +38,14 @@ class Source:
     Args:
         owner: The name of the AWG.
         name: The source's name in the station.
+        makes_tone: Whether it makes the tone, and so the demodulator's local oscillator too.
 
     Attributes:
         full_scale: The most volts that its own modulator takes; infinite if that is unknown.
     """
 
-    def __init__(self, owner: str, name: str) -> None:
-        self.name, self._owner = name, owner
+    def __init__(self, owner: str, name: str, makes_tone: bool = False) -> None:
+        self.name, self._owner, self._makes_tone = name, owner, makes_tone
         self._instrument = connected(owner, name, Instrument)
         if "frequency" not in self._instrument.parameters:
             raise InputError(f"{owner}: the source {name} has no frequency parameter")
@@ -40,13 +55,14 @@ class Source:
         self._tuned_to: float | None = None
         self._connection = Connection(owner, self._instrument)
 
-    def _read(self, name: str) -> Any:
-        """The value of a parameter, or None if this source's driver has no such parameter."""
-        parameter = self._instrument.parameters.get(name)
-        if parameter is None or not parameter.gettable:
+    def _read(self, *names: str) -> Any:
+        """The value of the first of these parameters that the driver has, or else None."""
+        parameters = self._instrument.parameters
+        name = next((x for x in names if x in parameters and parameters[x].gettable), None)
+        if name is None:
             return None
         with self._connection.talking(f"reading its {name}"):
-            return parameter.get()
+            return parameters[name].get()
 
     def frequency(self) -> float:
         """Ask the source for its frequency, in Hz."""
@@ -54,7 +70,7 @@ class Source:
 
     def power(self) -> float | None:
         """Ask the source for its power, in dBm; None if its driver does not say."""
-        power = self._read("power")
+        power = self._read(*_POWER)
         return None if power is None else float(power)
 
     def nominal_frequency(self) -> float:
@@ -94,8 +110,17 @@ class Source:
         if abs(self.frequency() - tuned_to) <= _RESOLUTION:
             self.tune(nominal)
 
+    def conditions(self) -> dict[str, float]:
+        """Ask for the lab's settings that a calibration depends on, and return them by name."""
+        found = {"power (dBm)": self.power()}
+        if self._switch("IQ_impairments") == "on":
+            found |= {name: self._read(name) for name in _IQ_CORRECTIONS}
+        if self._makes_tone:
+            found["phase"] = self._read("phase", "phase_offset") or None
+        return {f"{self.name} {name}": float(x) for name, x in found.items() if x is not None}
+
     def preflight(self, modulates: bool) -> list[Finding]:
-        """Ask for each setting that matters, if the source's driver has it.
+        """Ask for each setting that matters, and list those that the source's driver lacks.
 
         Args:
             modulates: Whether the AWG goes to the source's own I/Q inputs.
@@ -103,44 +128,103 @@ class Source:
         Returns:
             The findings.
         """
-        name, power = self.name, self.power()
-        carrier = f"{self.frequency() / 1e9:.9f} GHz" + (
-            "" if power is None else f", {power:g} dBm"
-        )
-        findings = [Finding(f"{name} carrier", carrier)]
-        if (output := self._switch("status")) is not None:
-            remedy = f"Check its power, and switch it on ({name}.status)"
-            findings.append(Finding.judged(f"{name} output", output, output == "on", remedy))
-        if (modulation := self._switch("IQ_state")) is not None:
-            remedy = f"With a separate mixer it must be off ({name}.IQ_state)"
-            if modulates:
-                remedy = (
-                    f"The device would get a steady carrier. Set {name}.IQ_state, or set the "
-                    "port's external_mixer if the AWG goes to a separate mixer"
-                )
-            as_wired = (modulation == "on") == modulates
-            findings.append(Finding.judged(f"{name} I/Q modulation", modulation, as_wired, remedy))
-        if (pulsed := self._switch("pulsemod_state")) is not None:
-            remedy = "The carrier is chopped. Make sure that it is on for the whole shot"
-            item = f"{name} pulse modulation"
-            findings.append(Finding.judged(item, pulsed, pulsed == "off", remedy, "warning"))
-        if (reference := self._read("ref_osc_source")) is not None:
-            locked = str(reference).upper().startswith("EXT")
-            remedy = f"It drifts against the others. Lock it to 10 MHz ({name}.ref_osc_source)"
-            found = "external" if locked else "internal"
-            findings.append(Finding.judged(f"{name} reference", found, locked, remedy, "warning"))
-        if self._is_sgs100a:
-            with self._connection.talking("reading its status"):
-                status = self._instrument.ask("SYSTem:SERRor?").strip()
-            well = status.split(",")[0].strip('"+') in ("", "0")
-            remedy = "If it names the reference, check the 10 MHz cable"
-            found = "no error" if well else status
-            findings.append(Finding.judged(f"{name} status", found, well, remedy, "warning"))
-        return findings
+        return [
+            *self._carrier_findings(),
+            *self._modulation_findings(modulates),
+            self._reference_finding(),
+            *(self._sgs100a_findings(modulates) if self._is_sgs100a else ()),
+        ]
 
-    def _switch(self, name: str) -> str | None:
+    def _carrier_findings(self) -> Iterator[Finding]:
+        name, carrier = self.name, f"{self.frequency() / 1e9:.9f} GHz"
+        if (power := self.power()) is None:
+            yield Finding(f"{name} carrier", carrier)
+            yield Finding.unchecked(f"{name} power", "it stays as it was at calibration")
+        else:
+            yield Finding(f"{name} carrier", f"{carrier}, {power:g} dBm")
+        if (output := self._switch(*_OUTPUT)) is None:
+            yield Finding.unchecked(f"{name} output", "it is on")
+        else:
+            switch = next(x for x in _OUTPUT if x in self._instrument.parameters)
+            remedy = f"Check its power, and switch it on ({name}.{switch})"
+            yield Finding.judged(f"{name} output", output, output == "on", remedy)
+        if (mode := self._read(*_FREQUENCY_MODE)) is not None:
+            mode = str(mode).strip()
+            steady = mode.upper().startswith(("CW", "FIX"))
+            yield Finding.judged(f"{name} frequency mode", mode, steady, "It sweeps. Set it to CW")
+
+    def _iq_modulation(self) -> str | None:
+        """On or off; None if the driver does not say."""
+        if (enabled := self._switch("enable_modulation")) == "on":
+            return "on" if self._read("modulation_type") == "IQ" else "off"
+        # The E8267C's driver has only the switch of all modulations together.
+        all_off = "off" if self._switch("modulation_rf") == "off" else None
+        return self._switch("IQ_state") or enabled or all_off
+
+    def _modulation_findings(self, modulates: bool) -> Iterator[Finding]:
+        item, modulation = f"{self.name} I/Q modulation", self._iq_modulation()
+        otherwise = "set the port's external_mixer if the AWG goes to a separate mixer"
+        if modulation is not None:
+            remedy = "With a separate mixer it must be off"
+            if modulates:
+                remedy = f"The device would get a steady carrier. Switch it on, or {otherwise}"
+            yield Finding.judged(item, modulation, (modulation == "on") == modulates, remedy)
+        elif modulates:
+            yield Finding.unchecked(item, f"it is on, or {otherwise}")
+        states = {kind: self._switch(*names) for kind, names in _OTHER_MODULATIONS.items()}
+        if modulation == "off" and self._switch("enable_modulation") == "on":
+            states[f"{self._read('modulation_type')} modulation"] = "on"
+        for kind, state in states.items():
+            if state is not None:
+                remedy = "Make sure that the carrier is steady for the whole shot"
+                item = f"{self.name} {kind}"
+                yield Finding.judged(item, state, state == "off", remedy, "warning")
+
+    def _reference_finding(self) -> Finding:
+        item, reference = f"{self.name} reference", self._read("ref_osc_source")
+        if reference is None:
+            return Finding.unchecked(item, "it is locked to the common 10 MHz")
+        locked = str(reference).upper().startswith("EXT")
+        remedy = f"It drifts against the others. Lock it to 10 MHz ({self.name}.ref_osc_source)"
+        return Finding.judged(item, "external" if locked else "internal", locked, remedy, "warning")
+
+    def _sgs100a_findings(self, modulates: bool) -> Iterator[Finding]:
+        """The instrument ignores a setting whose option it lacks, and the driver does not tell."""
+        name = self.name
+        with self._connection.talking("reading its status"):
+            status, options = (self._instrument.ask(x).strip() for x in ("SYSTem:SERRor?", "*OPT?"))
+        well = status.split(",")[0].strip('"+') in ("", "0")
+        remedy = "If it names the reference, check the 10 MHz cable"
+        yield Finding.judged(
+            f"{name} status", "no error" if well else status, well, remedy, "warning"
+        )
+
+        installed = re.findall(r"\b[BK]\d+V?\b", options)
+        if installed:
+            has_modulator = any(option.endswith("V") for option in installed)
+            remedy = "I/Q modulation needs option B106V. Use a separate mixer (external_mixer)"
+            good = has_modulator or not modulates
+            yield Finding.judged(f"{name} options", ", ".join(installed), good, remedy)
+        else:
+            yield Finding.unchecked(f"{name} options", "it has B106V, and K90 for the tone")
+
+        if str(self._read("operation_mode")).upper().startswith("BB"):
+            remedy = f"It passes I on, with no carrier. Set {name}.operation_mode to NORMal"
+            yield Finding(f"{name} operation mode", "baseband bypass", "fault", remedy)
+        if str(self._read("LO_source")).upper().startswith("EXT"):
+            remedy = f"Calibration cannot tune a carrier that follows it ({name}.LO_source)"
+            yield Finding(f"{name} local oscillator", "external", "warning", remedy)
+        elif self._makes_tone and modulates:
+            rear = str(self._read("ref_LO_out")).strip().upper()
+            remedy = (
+                f"The demodulator would get no local oscillator. Set {name}.ref_LO_out to LO, "
+                "which needs option K90"
+            )
+            yield Finding.judged(f"{name} REF/LO output", rear, rear == "LO", remedy)
+
+    def _switch(self, *names: str) -> str | None:
         """On or off, in whichever way the driver says it; None if it says something else."""
-        word = str(self._read(name)).strip().lower()
+        word = str(self._read(*names)).strip().lower()
         if word in ("on", "true", "1"):
             return "on"
         return "off" if word in ("off", "false", "0") else None

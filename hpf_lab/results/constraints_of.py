@@ -1,7 +1,6 @@
 """What a station's settings and calibrated figures allow a design."""
 
 import math
-from dataclasses import replace
 
 from ..protocols import Constraints
 from .catalogue import Figures
@@ -19,7 +18,7 @@ def _largest_gain(settings: Settings, figures: Figures) -> float:
             own = figures.of(qubit)
             cancel = abs(own.offset_cancel.value) + abs(own.gate_cancel.value)
             volts = min(settings.gain_limit, settings.drive_limit / max(cancel, 1e-9))
-            per_volt = figures.of(qubit).loop_gain.value * figures.signal_gain.value
+            per_volt = own.loop_gain.value * figures.signal_gain.value
             gains.append(_SHARE_OF_THE_RANGE * volts * abs(per_volt))
     return min(gains, default=math.inf)
 
@@ -44,14 +43,4 @@ def constraints_of(settings: Settings, figures: Figures) -> Constraints:
         max_gain=_largest_gain(settings, figures),
         max_strength=_largest_strength(settings, figures),
     )
-    limits = settings.controller
-    if limits is None or "lookup" not in limits.kinds:
-        return constraints
-    return replace(
-        constraints,
-        min_window=limits.min_window,
-        max_windows=limits.max_windows,
-        max_bins=limits.max_bins,
-        max_entries=limits.max_entries,
-        max_window_lengths=limits.max_window_lengths,
-    )
+    return constraints.within(settings.controller) if settings.controller else constraints

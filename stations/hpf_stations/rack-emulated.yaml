@@ -56,6 +56,8 @@ instruments:
       IQ_state: {initial_value: true}
       ref_osc_source: {initial_value: EXT}
       ref_osc_external_freq: {initial_value: 10MHz}
+      # The rear REF/LO output (option K90) is the demodulator's local oscillator.
+      ref_LO_out: {initial_value: LO}
 
   awg5208:
     type: qcodes.instrument_drivers.tektronix.TektronixAWG5208

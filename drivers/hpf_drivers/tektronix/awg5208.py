@@ -26,6 +26,7 @@ from .program import BLOCK, Outputs, Program, build_program
 from .seqx import write_seqx
 from .state import State
 
+# These two hold until the instrument has been asked for its own.
 _MAX_STEPS = 16_383
 _MAX_REPEATS = 1 << 20
 # The stock driver sends a file of under 1 GB, with about 33 bytes for a sample on all outputs.
@@ -57,6 +58,8 @@ class AWG5208(AWG):
         sources: The name of the microwave source of ``q1``, ``q2`` and ``readout``.
     """
 
+    nulls_tone = True
+
     def __init__(
         self,
         name: str,
@@ -78,6 +81,7 @@ class AWG5208(AWG):
         self._built: tuple[Sequence, Outputs, Program] | None = None
         self._assigned: tuple[Outputs, str] | None = None
         self._uploaded: list[str] = []
+        self._most_steps, self._most_repeats = _MAX_STEPS, _MAX_REPEATS
         limits = AwgLimits(
             sample_rate, amplitude / 2, _MAX_STEPS // 2, _MAX_SAMPLES, min_samples=BLOCK
         )
@@ -123,7 +127,7 @@ class AWG5208(AWG):
 
     def _wanted_outputs(self) -> Outputs:
         offsets: dict[str, float] = {}
-        for port in (self.q1, self.q2):
+        for port in (self.q1, self.q2, self.readout):
             offsets |= zip(port.channels, (port.offset.real, port.offset.imag), strict=True)
         return Outputs(self._map, self._frequencies(), offsets, self.gate_polarity() == "inverted")
 
@@ -139,6 +143,9 @@ class AWG5208(AWG):
     def upload_size(self, sequence: Sequence) -> int:
         return self._program(sequence).size
 
+    def upload_time(self, sequence: Sequence) -> float:
+        return _loading_time(self._program(sequence))
+
     def usage(self, sequence: Sequence) -> list[Usage]:
         usage = super().usage(sequence)
         # Mixing puts the whole magnitude on each output of the pair, in turn.
@@ -153,8 +160,8 @@ class AWG5208(AWG):
         repeats = max(step.repeats for step in program.steps)
         return [
             *usage,
-            Usage("the reset time", repeats, _MAX_REPEATS, "repeats"),
-            Usage("the number of steps", len(program.steps), _MAX_STEPS),
+            Usage("the reset time", repeats, self._most_repeats, "repeats"),
+            Usage("the number of steps", len(program.steps), self._most_steps),
             Usage("the upload", program.size / 1e6, _MAX_FILE_BYTES / 1e6, "MB"),
         ]
 
@@ -162,6 +169,10 @@ class AWG5208(AWG):
         with self._talking("reading its state"):
             findings = list(self._state.findings(self._frequencies()))
             live = self._is_live()
+            if limits := self._state.sequencer_limits():
+                self._most_steps, self._most_repeats = limits
+                found = f"{self._most_steps} steps of up to {self._most_repeats} repeats"
+                findings.append(Finding(f"{self._awg.name} sequencer", found))
         remedy = f"Another program may be using it. {self.name}.stop() or a run switches them off"
         item, found = f"{self._awg.name} outputs", "live" if live else "off"
         findings.append(Finding.judged(item, found, not live, remedy, "warning"))
@@ -169,8 +180,9 @@ class AWG5208(AWG):
 
     def conditions(self) -> dict[str, float]:
         with self._talking("reading its offsets"):
-            offsets = self._state.offsets()
+            offsets, delays = self._state.offsets(), self._state.delays()
         own = {f"{self._awg.name} {name} offset (V)": volts for name, volts in offsets.items()}
+        own |= {f"{self._awg.name} {name} delay (s)": x for name, x in delays.items() if x}
         return own | super().conditions()
 
     def trigger_levels(self) -> tuple[float, float]:
@@ -181,6 +193,8 @@ class AWG5208(AWG):
         self._assigned = None
         self._stop()
         self._require_ready()
+        # The pre-flight list has renewed the sequencer's limits.
+        self.check(sequence)
         with self._talking("setting it up"):
             self._awg.write("*CLS")
             self._state.set_up()

@@ -89,6 +89,25 @@ class State:
         outputs = self._channels.outputs
         return {name: float(self._awg.channels[n - 1].offset()) for name, n in outputs.items()}
 
+    def _of_each_channel(self, question: str) -> dict[str, str]:
+        outputs = self._channels.outputs
+        return {name: self._awg.ask(question.format(n)).strip() for name, n in outputs.items()}
+
+    def delays(self) -> dict[str, float]:
+        """Ask for each channel's skew and each marker's delay, in s."""
+        replies = self._of_each_channel("SOURce{}:SKEW?") | {
+            name: self._awg.ask(f"SOURce{output}:MARKer{marker}:DELay?")
+            for name, (output, marker) in self._channels.markers.items()
+        }
+        return {name: float(reply) for name, reply in replies.items()}
+
+    def sequencer_limits(self) -> tuple[int, int] | None:
+        """Ask for the most steps, and the most repeats of one; None without a sequencer."""
+        if "SEQ" not in self._awg.ask("*OPT?"):
+            return None
+        steps, repeats = (self._awg.ask(f"SLISt:SEQuence:STEP:{x}?") for x in ("MAX", "RCOunt:MAX"))
+        return round(float(steps)), round(float(repeats))
+
     def marker_levels(self, name: str) -> tuple[float, float]:
         """Ask for the low and high volts of the marker ``name``: trigger or gate."""
         output, marker = self._channels.markers[name]
@@ -110,14 +129,23 @@ class State:
         remedy = "Playing a sequence needs Option SEQ"
         yield Finding.judged(f"{name} options", options, "SEQ" in options, remedy)
 
-        paths = {
-            channel: awg.ask(f"OUTPut{number}:PATH?").strip()
-            for channel, number in self._channels.outputs.items()
-        }
+        paths = self._of_each_channel("OUTPut{}:PATH?")
         shifted = [channel for port, pair in PORTS.items() if frequencies[port] for channel in pair]
         blocked = [x for x, path in paths.items() if path not in _DC_PATHS and x not in shifted]
         remedy = f"An AC path blocks baseband pulses. Set the path of {', '.join(blocked)} to DCHB"
         yield Finding.judged(f"{name} output paths", _listed(paths), not blocked, remedy)
+
+        modes = self._of_each_channel("SOURce{}:DMODe?")
+        remedy = "RZ halves a pulse, and MIX has no baseband. Set SOURce<n>:DMODe to NRZ"
+        plain = set(modes.values()) == {"NRZ"}
+        yield Finding.judged(f"{name} DAC modes", _listed(modes), plain, remedy)
+        doubling = {
+            channel: "off" if reply in ("0", "OFF") else "on"
+            for channel, reply in self._of_each_channel("SOURce{}:DDR?").items()
+        }
+        remedy = "Its filter may delay those outputs against the markers. Set SOURce<n>:DDR to 0"
+        plain = "on" not in doubling.values()
+        yield Finding.judged(f"{name} interpolation", _listed(doubling), plain, remedy, "warning")
 
         most = 1.5 if "DC" in options or "DCHB" not in paths.values() else 0.75
         yield Finding.judged(
@@ -128,11 +156,8 @@ class State:
         )
         offsets = {channel: f"{volts * 1e3:g} mV" for channel, volts in self.offsets().items()}
         yield Finding(f"{name} offsets", _listed(offsets))
-        skews = {
-            channel: f"{float(awg.ask(f'SOURce{number}:SKEW?')) * 1e12:g} ps"
-            for channel, number in self._channels.outputs.items()
-        }
-        yield Finding(f"{name} skews", _listed(skews))
+        delays = {line: f"{delay * 1e12:g} ps" for line, delay in self.delays().items()}
+        yield Finding(f"{name} skews", _listed(delays))
         for role, (output, marker) in self._channels.markers.items():
             low, high = self.marker_levels(role)
             yield Finding.judged(

@@ -23,7 +23,7 @@ from ..adc import Adc
 from ..device import SimulatedDevice, Volts
 from .awg5208 import AWG5208Emulator
 from .cables import Capture
-from .source import through_sources
+from .source import demodulating, through_sources
 
 _ADC = Adc(0.4, 12)
 _BOTH_CHANNELS = 3
@@ -143,13 +143,22 @@ class _Api(SimulatedATS9360API):
         if emulator.fault() == "buffer_overflow":
             _fail(_OVERFLOW, call)
         playing = through_sources(playing, device)
-        for qubit, offset in zip(device.qubits, playing.offsets, strict=True):
-            qubit.drive_offset = offset
+        device.q1.drive_offset, device.q2.drive_offset = (
+            playing.offsets["q1"],
+            playing.offsets["q2"],
+        )
+        device.tone_offset = playing.offsets["readout"]
         device.labels = next((awg.sequence for awg in AWG5208.instances() if awg.sequence), None)
         steps = range(self._delay // held, math.ceil((self._delay + self._samples) / held))
-        words = device.respond(
-            playing.sequence, self._records, self._rate / held, steps, self._words, self._shots_done
-        )
+        with demodulating(device):
+            words = device.respond(
+                playing.sequence,
+                self._records,
+                self._rate / held,
+                steps,
+                self._words,
+                self._shots_done,
+            )
         memory = (ctypes.c_uint16 * words.size).from_address(self._posted.popleft())
         np.ctypeslib.as_array(memory)[:] = words.reshape(-1)
         self._shots_done += self._records

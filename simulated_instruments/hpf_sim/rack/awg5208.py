@@ -10,7 +10,7 @@ from typing import Unpack
 import numpy as np
 from qcodes.instrument import InstrumentBaseKWArgs
 from qcodes.parameters import Parameter
-from qcodes.validators import Enum, Strings
+from qcodes.validators import Enum, Ints, Strings
 
 from hpf_drivers import Sequence
 from hpf_drivers.tektronix.channels import OUTPUTS, ChannelMap
@@ -25,6 +25,9 @@ from .seqx import Step, read_seqx
 _STOPPED, _WAITING, _RUNNING = "0", "1", "2"
 _SWITCH, _MARKER_LEVEL = one_of("0", "1"), within(-0.5, 1.75)
 _OFFSET = "SOUR:VOLT:LEV:IMM:OFFS"
+# A sample is held, returns to zero half way, or changes its sign half way.
+_BASEBAND_GAINS = {"NRZ": 1.0, "RZ": 0.5, "MIX": 0.0}
+_MOST_REPEATS = 1 << 20
 _SETTINGS = {
     "MMEM:CDIR": ('"\\"', None),
     "INST:MODE": ("AWG", one_of("AWG", "FGEN")),
@@ -41,6 +44,9 @@ _SETTINGS = {
     "SOUR:VOLT": ("0.5", within(0.01, 5)),
     _OFFSET: ("0", within(-2, 2)),
     "SOUR:SKEW": ("0", within(-2e-9, 2e-9)),
+    "SOUR:MARK:DEL": ("0", within(-3e-9, 3e-9)),
+    "SOUR:DMOD": ("NRZ", one_of(*_BASEBAND_GAINS)),
+    "SOUR:DDR": ("0", _SWITCH),
     "SOUR:DAC:RES": ("16", within(12, 16)),
     "SOUR:MARK:VOLT:HIGH": ("1", _MARKER_LEVEL),
     "SOUR:MARK:VOLT:LOW": ("0", _MARKER_LEVEL),
@@ -82,6 +88,7 @@ class AWG5208Emulator(ScpiEmulator):
         self.options = add_setting(
             self, "options", "25,DC,SEQ", "", Strings(), "The options that are installed."
         )
+        self.max_steps = add_setting(self, "max_steps", 16_383, "", Ints(1), "Of one sequence.")
         self.upload_rate = add_setting(
             self,
             "upload_rate",
@@ -128,6 +135,8 @@ class AWG5208Emulator(ScpiEmulator):
             "MMEM:OPEN:SASS:SEQ": lambda _, path, __: self._open(path),
             "SLIS:SIZE?": lambda *_: str(len(self._sequences)),
             "SLIS:NAME?": lambda _, number, __: f'"{list(self._sequences)[int(number) - 1]}"',
+            "SLIS:SEQ:STEP:MAX?": lambda *_: str(self.max_steps()),
+            "SLIS:SEQ:STEP:RCO:MAX?": lambda *_: str(_MOST_REPEATS),
             "SLIS:SEQ:DEL": lambda _, name, __: self._delete_sequences(name),
             "WLIS:LIST?": lambda *_: f'"{",".join(sorted(self._waveforms))}"',
             "WLIS:WAV:DEL": lambda _, name, __: self._delete_waveforms(name),
@@ -209,6 +218,8 @@ class AWG5208Emulator(ScpiEmulator):
             name, steps = read_seqx(self._files[file])
         except ValueError as error:
             raise ScpiError(-250, f"Mass storage error; {error}") from None
+        if len(steps) > self.max_steps() or max(x.repeats for x in steps) > _MOST_REPEATS:
+            raise ScpiError(-222, "Data out of range; too many steps or repeats")
         waveforms = {track for step in steps for track in step.tracks}
         distinct = {(x.samples.tobytes(), x.markers.tobytes(), x.marked) for x in waveforms}
         self._repeated += len(waveforms) - len(distinct)
@@ -317,6 +328,7 @@ class AWG5208Emulator(ScpiEmulator):
             float(self.value("SOUR:VOLT", output)) / 2,
             float(self.value(_OFFSET, output)),
         )
+        peak *= _BASEBAND_GAINS[self.value("SOUR:DMOD", output).upper()]
         return np.asarray(codes / half * peak + offset)
 
     def _marker_volts(self, step: Step, output: int, marker: int) -> Floats:

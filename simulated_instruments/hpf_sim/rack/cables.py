@@ -12,8 +12,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from hpf_drivers import Segment, Sequence
-from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
-from hpf_drivers.tektronix.channels import mixed
+from hpf_drivers.sequence import GATE
+from hpf_drivers.tektronix.channels import PORTS, mixed
 from hpf_lab.model.operators import Floats
 
 from .seqx import Step
@@ -42,10 +42,10 @@ class Capture:
 
 @dataclass(frozen=True, eq=False)
 class Playing:
-    """The shots, and the steady x + iy on each qubit's drive that is not part of them."""
+    """The shots, and the steady x + iy on q1, q2 and readout that is not part of them."""
 
     sequence: Sequence
-    offsets: tuple[complex, complex]
+    offsets: dict[str, complex]
 
 
 def cut_into_shots(
@@ -95,7 +95,7 @@ def cut_into_shots(
         return None
 
     steady = {name: 0.0 if name in ac_coupled else volts for name, volts in rest.items()}
-    first, second = (complex(steady.pop(x), steady.pop(y)) for x, y in DRIVE_CHANNELS)
+    offsets = {port: complex(steady.pop(x), steady.pop(y)) for port, (x, y) in PORTS.items()}
     segments = []
     for burst, trigger in zip(bursts, triggers, strict=False):
         start, lines = _joined(burst, trigger, max(round(capture.step * rate), 1))
@@ -109,7 +109,7 @@ def cut_into_shots(
         lines = mixed(lines, {port: -shift for port, shift in frequencies.items()}, times)
         segments.append(Segment(lines, (trigger - start) / rate))
     reset = max(now - sum(segment.samples for segment in segments), 0) / rate / len(segments)
-    return Playing(Sequence(rate, tuple(segments), ((0.0, 1 / rate),), reset), (first, second))
+    return Playing(Sequence(rate, tuple(segments), ((0.0, 1 / rate),), reset), offsets)
 
 
 def _joined(burst: list[tuple[int, Lines]], trigger: int, step: int) -> tuple[int, Lines]:
