@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 from qcodes.station import Station
 from scipy.special import ndtr
 
-from hpf_drivers import FeedbackTable, Finding, LimitError, Usage
+from hpf_drivers import AWG, FeedbackTable, Finding, InputError, LimitError, Rig, Sequence, Usage
 
 from ..._base.identity import identity_text
 from ..._base.units import Quantity
@@ -18,7 +19,7 @@ from ...results.calibration import Calibration
 from ...results.record import Timing
 from ...station.bench import Bench
 from ...storage import DEFAULT_DATABASE
-from ...storage.files.text import PathLike
+from ...storage.files.text import PathLike, write_text
 from ..calibration.repeating import refresh_allowance
 from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
 from ..calibration.schedule import Recipe
@@ -31,7 +32,7 @@ from .run_request import DEFAULT_SHOTS, Job, checked_shots
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
-    """What `check` found. Times are of the shots alone, without uploads and analysis.
+    """What `check` found. Times are in seconds, and leave out the analysis.
 
     Attributes:
         usage: Each instrument's limits, and how much of them the experiment takes.
@@ -39,9 +40,13 @@ class Check:
         preflight: What the instruments say of their own state.
         loop: The gain and the headroom that the analog loop needs, if the table uses it.
         leakage: The population that each pulse leaves in the third level, by calculation.
-        step_times: The seconds that each step of the calibration takes.
-        refresh_time: The seconds that ``calibrate(refresh=True)`` takes.
+        calibration_time: Of the calibration's shots; 0 if one is reused.
+        measurement_time: Of the run's shots.
+        step_times: Of the shots of each step of the calibration.
+        refresh_time: Of the shots of ``calibrate(refresh=True)``.
         upload_size: The bytes that the run's sequence takes, or 0 if the AWG does not say.
+        uploads: How many sequences the calibration and the run load.
+        upload_time: What those take at worst, or 0 if the AWG does not say.
         simulated: Whether the station or the calibration is simulated.
         nominal: Whether the figures are the station file's guesses, not a calibration.
     """
@@ -63,6 +68,8 @@ class Check:
     refresh_time: float = 0.0
     upload_size: int = 0
     simulated: bool = False
+    uploads: int = 0
+    upload_time: float = 0.0
 
     @property
     def faults(self) -> list[Finding]:
@@ -74,7 +81,7 @@ class Check:
         plain = ("identities", "clipping", "calibration_time", "measurement_time", "nominal")
         return {
             **{name: getattr(self, name) for name in plain},
-            "expected_duration": self.calibration_time + self.measurement_time,
+            "expected_duration": self.calibration_time + self.measurement_time + self.upload_time,
             "predicted_fidelity": self.predicted_fidelity,
             "coarsening_loss": self.coarsening_loss,
             "protocol": self.table.protocol,
@@ -86,6 +93,8 @@ class Check:
             "step_times": self.step_times,
             "refresh_time": self.refresh_time,
             "upload_size": self.upload_size,
+            "uploads": self.uploads,
+            "upload_time": self.upload_time,
             "simulated": self.simulated,
             "usage": {name: [asdict(x) for x in items] for name, items in self.usage.items()},
         }
@@ -105,6 +114,9 @@ class Check:
         source = "the station file's guesses" if self.nominal else "the calibration"
         source += " (SIMULATED)" if self.simulated else ""
         loss = f" (coarsening costs {self.coarsening_loss:.1e})" if self.coarsening_loss else ""
+        uploading = "whose time the driver does not know"
+        if self.upload_time:
+            uploading = f"which add up to {self.upload_time:.0f} s"
         return "\n".join(
             [
                 *lines,
@@ -112,6 +124,7 @@ class Check:
                 f"  expected clipping    {self.clipping:.2g} of the readout's samples",
                 f"  expected duration    {self.calibration_time:.0f} s to calibrate, "
                 f"{self.measurement_time:.1f} s to measure, {self.refresh_time:.0f} s to refresh",
+                f"  uploads              {self.uploads}, {uploading}",
                 f"  leakage to |2>       {leakage}",
                 *([f"  analog loop          {self.loop}"] if self.loop else []),
                 f"  predicted fidelity   {self.predicted_fidelity:.3f}{loss}",
@@ -140,6 +153,25 @@ def _clipping(bench: Bench, calibration: Calibration) -> float:
     return clipping
 
 
+def _cost(step: Experiment, rig: Rig) -> tuple[float, list[float]]:
+    """The time of a step's shots, and that of each of its uploads."""
+    plan = step.plan()
+    shots = step.fridge_time(rig, plan)
+    return shots, [rig.awg.upload_time(batch.compiled) for batch in step.batches(rig, plan)]
+
+
+def _write_programs(awg: AWG, sequence: Sequence, folder: Path) -> None:
+    files = awg.programs(sequence)
+    if not files:
+        raise InputError(f"{awg.name} plays waveforms, and has no programs to write")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    for name, text in files.items():
+        write_text(folder / name, text)
+
+
 def check(
     station: Station,
     protocol: str | Protocol | FeedbackTable = "continuous",
@@ -152,6 +184,7 @@ def check(
     keep: Quantity = 0.5,
     calibration: Calibration | int | str | None = None,
     db: PathLike = DEFAULT_DATABASE,
+    programs: PathLike | None = None,
 ) -> Check:
     """Identify the instruments, and compile what `run` would play. Nothing is uploaded.
 
@@ -160,13 +193,14 @@ def check(
         protocol: A name, a `Protocol` with further options, or a table.
         duration: From the prepared state to tomography.
         steps: The number of windows, for a protocol that has them.
-        optimize_for: For ``optimized`` and ``estimator``: ``all`` shots, or those ``kept``.
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``.
         shots: The total over the 36 tomography settings.
         postselect: ``median``, ``filter`` or ``none``.
         keep: The fraction that post-selection keeps.
         calibration: One to reuse: itself, its run in ``db``, or ``"latest"``. Without one, the
             station file's guesses stand in for it.
         db: The database that holds that calibration.
+        programs: A folder to write the run's programs to, in the vendor's own language.
 
     Returns:
         The instruments' state, how much of each limit is used, and how long it all takes.
@@ -182,17 +216,23 @@ def check(
     )
     reused = reused_calibration(bench, bool(job.protocol.kinds), calibration, db, DEFAULT_SAMPLE)
     job.precheck(bench, reused)
+    # First, since an instrument may report limits of its own.
+    preflight = bench.rig.preflight()
     figures = reused or bench.nominal_calibration()
     bench.update_controller(figures.known)
     known = bench.nominal_figures() | figures.figures
-    timed = [
-        (step, step.fridge_time(bench.rig))
+    costs = {
+        step: _cost(step, bench.rig)
         for step in Recipe(bench, bool(job.protocol.kinds)).steps(known)
         if isinstance(step, Experiment) and (reused is None or step.drifts)
-    ]
-    step_times = {} if reused else {step.name: time for step, time in timed}
-    drifting = sum(time for step, time in timed if step.drifts)
+    }
+    step_times = {} if reused else {step.name: shots for step, (shots, _) in costs.items()}
+    drifting = sum(shots for step, (shots, _) in costs.items() if step.drifts)
     prepared = prepare(bench, job, figures, seed=0)
+    uploads = [] if reused else [time for _, each in costs.values() for time in each]
+    uploads.append(bench.rig.awg.upload_time(prepared.compiled))
+    if programs is not None:
+        _write_programs(bench.rig.awg, prepared.compiled, Path(programs))
     return Check(
         identities=bench.identities(),
         usage={role.name: role.usage(prepared.compiled) for role in bench.rig.roles},
@@ -205,11 +245,13 @@ def check(
         nominal=reused is None,
         table=prepared.table,
         timing=prepared.record.timing,
-        preflight=bench.rig.preflight(),
+        preflight=preflight,
         loop=loop_needs(prepared.table, figures, bench.settings),
         leakage=pulse_leakage(bench.settings, figures.known, bench.setup.anharmonicity()),
         step_times=step_times,
         upload_size=bench.rig.awg.upload_size(prepared.compiled),
+        uploads=len(uploads),
+        upload_time=sum(uploads),
         simulated=bench.simulated or figures.simulated,
         refresh_time=min(drifting, refresh_allowance(bench.settings)),
     )
