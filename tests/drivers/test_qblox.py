@@ -544,7 +544,7 @@ def test_a_new_process_sees_and_stops_what_a_killed_one_started(rack, monkeypatc
     port = drive.connect_out1 if rf else drive.connect_out3
     assert port() == ("IQ" if rf else "Q")
     assert drive.marker_ovr_value() == (3 if rf else 0)
-    assert len(rack.uploads) == (6 if rf else 7)
+    assert len(rack.uploads) == (6 if rf else 8)
 
     wiring = (2, 6, *FREQUENCIES) if rf else (2, 4, 6)
     later = rack.add(type(link), "later", "cluster", *wiring)
@@ -562,10 +562,10 @@ def test_close_all_is_as_safe_as_closing_the_station(rack):
     module = rack.cluster.module2
     drive = module.sequencer0
     watched = drive.connect_out0, drive.marker_ovr_value, drive.nco_freq, module.out0_lo_en
-    assert [x.cache.get() for x in watched] == ["IQ", 3, 100.2e6, True]
+    assert [x.cache.get() for x in watched] == ["IQ", 3, -99.8e6, True]
     for instrument in rack.made:
         instrument.close()
-    assert [x.cache.get() for x in watched] == ["off", 0, 100e6, False]
+    assert [x.cache.get() for x in watched] == ["off", 0, -100e6, False]
 
 
 @pytest.mark.parametrize("wired", [False, True])
@@ -687,15 +687,15 @@ def test_frequencies_are_absolute_read_back_and_set_again_after_a_change_by_hand
     assert awg.tunes_tone
     awg.q2.frequency_shift(-3e5)
     awg.readout.frequency(7.1925e9)
-    assert (qcm.out1_lo_freq(), qcm.sequencer1.nco_freq()) == (5e9, 99.7e6)
-    assert {x.nco_freq() for x in qrm.sequencers} == {102.5e6}
-    qcm.out1_lo_freq(5.001e9)
+    assert (qcm.out1_lo_freq(), qcm.sequencer1.nco_freq()) == (5.2e9, -100.3e6)
+    assert {x.nco_freq() for x in qrm.sequencers} == {-97.5e6}
+    qcm.out1_lo_freq(5.201e9)
     assert awg.q2.frequency_shift() == 7e5
     rack.load(sequence_of(segment(lookup())))
     rack.rig.acquire(2)
     assert rack.device.q2.carrier_shift == awg.q2.frequency_shift() == -3e5
     with pytest.raises(LimitError, match="from the local oscillator"):
-        awg.readout.frequency(7.1e9)
+        awg.readout.frequency(7.28e9)
 
 
 def test_the_attenuators_are_kept_stored_and_felt(rack):

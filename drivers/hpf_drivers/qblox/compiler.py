@@ -22,7 +22,7 @@ from .target import Target, ns
 
 NEEDS_NEWER_FIRMWARE = (
     "look-ups need version 2 of the sequencers' instruction set, but this Cluster has version 1. "
-    "Update its firmware"
+    "Update its firmware to 2.0.0 or later"
 )
 _BASEBAND = Target()
 

@@ -101,7 +101,7 @@ def _shared_out(sequence: Sequence, weighted: bool) -> list[_Share]:
 def _program(sequence: Sequence, share: _Share, delay: int, target: Target) -> Program:
     program = Program(target.isa)
     program.bins = len(share.slots)
-    program.synchronise(delay)
+    program.synchronise(delay, min(target.own_flight, delay))
     lead_in = ns(sequence.reset_time)
     if any(segment.lookups for segment in sequence.segments):
         program.timed("fb_acq_iq_shift", target.feedback_shift, lasting=GRID)

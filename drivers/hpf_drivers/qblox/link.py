@@ -52,6 +52,7 @@ class ClusterLink(Link):
             "q2 offset": (drive.sequencers[3], "out2_3"),
             "gain": (loop.sequencers[0], "out0_1"),
             "readout": (loop.sequencers[1], "out2_3"),
+            "readout offset": (loop.sequencers[2], "out2_3"),
         }
         super().__init__(name, cluster, [drive, loop, qrm], outputs, "in0_1", own_flight, **kwargs)
 

@@ -1,4 +1,4 @@
-"""A steady offset on a drive, finer than the output's own step.
+"""A steady offset on a mixer, finer than the output's own step.
 
 Half a step of a QCM (38 uV) is enough to excite a qubit during the reset. So a spare sequencer
 adds the offset to the same output, and alternates between the two nearest codes far faster than

@@ -135,20 +135,20 @@ class Program:
             self.emit("sub", register, 1, register)
             self.emit("jnz", f"@{label}")
 
-    def synchronise(self, delay: int = 0) -> None:
+    def synchronise(self, delay: int = 0, oscillator_delay: int = 0) -> None:
         """Start together with the other sequencers, but ``delay`` ns behind them.
 
-        The oscillator's phase restarts after the delay, so that an input's oscillator has the
-        phase of the tone that reaches it.
+        The oscillator's phase restarts ``oscillator_delay`` ns after theirs. That is apart from
+        ``delay``, so that moving the windows does not turn the demodulated signal.
         """
         self.emit("move", 1, ROUNDS)
         self.emit("move", 0, BIN)
         self.timed("wait_sync", lasting=GRID)
-        self.wait(delay)
+        self.wait(oscillator_delay)
         self.emit("reset_ph")
         self.emit("set_awg_gain", FULL_SCALE - 1, FULL_SCALE - 1)
         self.emit("set_awg_offs", 0, 0)
-        self.timed("upd_param", lasting=HEAD_START)
+        self.timed("upd_param", lasting=HEAD_START + delay - oscillator_delay)
 
     def begin_round(self) -> None:
         """Start the part that is repeated."""

@@ -12,9 +12,16 @@ from .limits import OWN_FLIGHT
 from .settings import ensure
 from .transport import Link, module_in
 
+INTERMEDIATE_FREQUENCY = -100e6
+"""It puts a mixer's leakage and its image above the qubit, away from the 1-2 transition."""
+
 _LO_RANGE = (2e9, 18e9)
 # Near 0 the oscillator's leakage would drive the qubit. The NCO itself ends at 500 MHz.
 _NCO_RANGE = (20e6, 400e6)
+# How far below its first transition a transmon's second may lie, with a pulse's width to spare.
+_SECOND_TRANSITION = (100e6, 400e6)
+# A mixer's corrections are taken to hold while its NCO moves by less than this.
+_CORRECTIONS_HOLD = 25e6
 # On RF modules the two lowest marker bits close the output switches.
 _SWITCHES_CLOSED = 0b0011
 
@@ -25,6 +32,10 @@ class RFClusterLink(Link):
     Each local oscillator stays at its port's frequency less ``intermediate_frequency``.
     Calibration moves the sequencers' own oscillators (NCOs), and closing moves them back.
 
+    A mixer's corrections hold at one frequency only. Where the link finds an output at its
+    frequency, it keeps the lab's. Where it has to move it, it runs the module's own mixer
+    calibration before the first sequence, or moves it back if none is played.
+
     Args:
         name: The link's name in the station.
         cluster: The name of the ``qblox_instruments.Cluster`` in the station.
@@ -33,7 +44,8 @@ class RFClusterLink(Link):
         q1_frequency: Qubit 1's frequency, as far as it is known.
         q2_frequency: The same for qubit 2.
         tone_frequency: Where calibration starts to look for the tone that balances the cavities.
-        intermediate_frequency: From each local oscillator to its signal. It may be negative.
+        intermediate_frequency: From each local oscillator to its signal. A positive one puts the
+            mixer's image below the qubit, where it can drive the 1-2 transition.
         own_flight: The Cluster's own time of flight, from an output to an input through the
             shortest cable. The windows open that much later, and the latency grows by it.
     """
@@ -47,7 +59,7 @@ class RFClusterLink(Link):
         q1_frequency: Hertz,
         q2_frequency: Hertz,
         tone_frequency: Hertz,
-        intermediate_frequency: Hertz = 100e6,
+        intermediate_frequency: Hertz = INTERMEDIATE_FREQUENCY,
         own_flight: Seconds = OWN_FLIGHT / 1e9,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:
@@ -56,6 +68,8 @@ class RFClusterLink(Link):
         self.nominal = {"q1": q1_frequency, "q2": q2_frequency, "readout": tone_frequency}
         """The station file's frequency of each output, in Hz."""
         self._wanted = dict(self.nominal)
+        self._corrected_at: dict[str, tuple[float, float]] = {}
+        """The LO and the NCO that each output's corrections are for, if it has left them."""
         self._lo_frequencies = {x: f - intermediate_frequency for x, f in self.nominal.items()}
         for output, frequency in self._lo_frequencies.items():
             if not _LO_RANGE[0] <= frequency <= _LO_RANGE[1]:
@@ -101,6 +115,9 @@ class RFClusterLink(Link):
         with self._talking("tuning"):
             # Otherwise each change of frequency could redo the mixer's corrections.
             ensure(self._lo(output, "freq_cal_type_default"), "off")
+            found = self._lo(output, "freq").get(), self._outputs[output].nco_freq.get()
+            if abs(found[0] - lo_frequency) > 1 or abs(found[1] - offset) > _CORRECTIONS_HOLD:
+                self._corrected_at.setdefault(output, found)
             ensure(self._lo(output, "freq"), lo_frequency)
             for sequencer in (self._outputs[output], *followers):
                 ensure(sequencer.nco_freq_cal_type_default, "off")
@@ -118,7 +135,25 @@ class RFClusterLink(Link):
             for output, attenuator in attenuators.items()
         ]
         found = f"{self._qrm.in0_att()} dB of attenuation, kept"
-        return [*findings, Finding(f"{self._cluster.name} input", found)]
+        moved = ", ".join(self._corrected_at)
+        corrections = f"a run renews those of {moved}, at another frequency" if moved else "kept"
+        return [
+            *findings,
+            Finding(f"{self._cluster.name} input", found),
+            Finding(f"{self._cluster.name} mixer corrections", corrections),
+            self._image_finding(),
+        ]
+
+    def _image_finding(self) -> Finding:
+        below = self.nominal["q1"] - self._lo_frequencies["q1"]
+        near, far = _SECOND_TRANSITION
+        return Finding.judged(
+            f"{self.name} mixers' leakage and image",
+            f"{-below / 1e6:+g} and {-2 * below / 1e6:+g} MHz from each qubit",
+            not any(near <= distance <= far for distance in (below, 2 * below)),
+            "That can drive the 1-2 transition. Make intermediate_frequency negative",
+            "warning",
+        )
 
     def _configure_wiring(self) -> None:
         for module in self._modules:
@@ -128,6 +163,21 @@ class RFClusterLink(Link):
         for output, frequency in self._wanted.items():
             self.tune(output, frequency)
             ensure(self._lo(output, "en"), True)
+            if output in self._corrected_at:
+                self._calibrate_mixer(output)
+
+    def _calibrate_mixer(self, output: str) -> None:
+        """The markers hold the output's switch open meanwhile."""
+        (module, port), sequencer = self._los[output], self._outputs[output]
+        try:
+            sequencer.connect_sequencer(self._ports[output])
+            getattr(module, f"{port}_lo_cal")()
+            sequencer.sideband_cal()
+        finally:
+            module.disconnect_outputs()
+            module.stop_sequencer()
+        settings.apply(sequencer, settings.SEQUENCER | settings.RF_SEQUENCER)
+        del self._corrected_at[output]
 
     def _open_markers(self) -> None:
         for sequencer in self._outputs.values():
@@ -137,6 +187,11 @@ class RFClusterLink(Link):
         for output, frequency in self.nominal.items():
             ensure(self._lo(output, "en"), False)
             self.tune(output, frequency)
+        # Or the next link would find them in place, and trust corrections made elsewhere.
+        for output, (lo_frequency, offset) in self._corrected_at.items():
+            if _LO_RANGE[0] <= lo_frequency <= _LO_RANGE[1]:
+                ensure(self._lo(output, "freq"), float(lo_frequency))
+            ensure(self._outputs[output].nco_freq, float(offset))
         super()._release()
 
 

@@ -1,5 +1,6 @@
 """The three roles on one Qblox Cluster."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Unpack
@@ -38,6 +39,8 @@ class QbloxAWG(AWG):
         sources: For ``q1``, ``q2`` and ``readout``, the name of the microwave source.
     """
 
+    nulls_tone = True
+
     def __init__(
         self,
         name: str,
@@ -62,6 +65,20 @@ class QbloxAWG(AWG):
         """Return the share of each limit that ``sequence`` takes, the programs' included."""
         with located(self.name, LimitError):
             return [*super().usage(sequence), *self._link.compiled(sequence).usage()]
+
+    def programs(self, sequence: Sequence) -> dict[str, str]:
+        """Return each sequencer's upload for one pass through ``sequence``, and its Q1ASM."""
+        compiled = self._link.compiled(sequence)
+        integrators = {f"integrator{n}": x.program for n, x in enumerate(compiled.integrators)}
+        files = {}
+        for name, program in (compiled.outputs | integrators).items():
+            upload = program.to_sequence()
+            files |= {f"{name}.q1asm": upload["program"], f"{name}.json": json.dumps(upload)}
+        return files
+
+    def conditions(self) -> dict[str, float]:
+        """Return the Cluster's attenuators and nulls, and the sources' settings."""
+        return self._link.conditions() | super().conditions()
 
     def preflight(self) -> list[Finding]:
         """Return the state of the Cluster and of the sources."""
@@ -101,6 +118,9 @@ class QbloxRFAWG(QbloxAWG):
         name: The instrument's name in the station.
         link: The name of the `RFClusterLink`.
     """
+
+    # The mixer's leakage is an intermediate frequency away from the tone.
+    nulls_tone = False
 
     def __init__(self, name: str, link: str, **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
         self._rf_link = connected(name, link, RFClusterLink)
@@ -210,6 +230,7 @@ class QbloxController(FeedbackController):
             max_window_lengths=_FEEDBACK_LENGTHS,
             min_window=limits.ACQUISITION_SPACING / 1e9,
             steers_lookups=True,
+            short_windows=True,
         )
         super().__init__(name, declared, **kwargs)
         self.latency((shortest + limits.LATENCY_MARGIN) / 1e9)
@@ -228,7 +249,7 @@ class QbloxController(FeedbackController):
                 f"{self.name} instruction set",
                 f"version {isa}",
                 isa > 1,
-                "Look-ups need version 2: update the firmware",
+                "Look-ups need version 2: update the firmware to 2.0.0 or later",
                 "warning",
             ),
             Finding.judged(

@@ -38,6 +38,8 @@ MODULE = {
 """Set on every module that is used. A filter would bend the pulses, or delay one output."""
 KEPT = r"(out|in)\d_(offset(_path\d)?|att)|mixer_corr_.*|reference_source"
 """Left as the lab set them, and stored: nulls, attenuators and corrections of the mixers."""
+ATTENUATORS = r"(out|in)\d_att"
+NULLS = r"(out|in)\d_offset"
 
 _RESOLUTION = {"nco_freq": 0.25, "lo_freq": 1.0, "offset_awg_path": 2**-16}
 

@@ -34,11 +34,13 @@ class Target:
         rf: A QCM-RF and a QRM-RF, in place of two baseband QCMs and a QRM.
         isa: The major version of the sequencers' instruction set. Look-ups need 2.
         feedback_bits: An unshifted fed-back value is 2 to this power, times the summed volts.
+        own_flight: From an output to an input through the shortest cable, in ns.
     """
 
     rf: bool = False
     isa: int = 2
     feedback_bits: int = limits.FEEDBACK_BITS
+    own_flight: int = 0
 
     @property
     def outputs(self) -> dict[str, tuple[str, str]]:

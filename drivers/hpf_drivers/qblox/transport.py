@@ -87,8 +87,8 @@ class Link(Instrument):
         name: The link's name in the station.
         cluster: The name of the ``qblox_instruments.Cluster`` in the station.
         modules: The modules that are used, with the QRM last. The link takes them over whole.
-        outputs: For each of the target's outputs, and for ``q1 offset`` and ``q2 offset``, its
-            sequencer and the ports that it drives.
+        outputs: For each of the target's outputs, and for each steady offset such as
+            ``q1 offset``, its sequencer and the ports that it drives.
         inputs: The ports that the integrators listen to.
         own_flight: The Cluster's own time of flight, from an output to an input through the
             shortest cable. The windows open that much later, and the latency grows by it.
@@ -114,15 +114,15 @@ class Link(Instrument):
         self._ports = {output: ports for output, (_, ports) in outputs.items()}
         self._inputs = inputs
         self._integrators = [x for x in self._qrm.sequencers if x not in self._outputs.values()]
-        self.offsets = {"q1": 0j, "q2": 0j}
-        """What each drive adds from the next `arm` on while it plays, as x + iy in volts."""
+        self.offsets = {port: 0j for port in outputs if f"{port} offset" in outputs}
+        """What each port adds from the next `arm` on while it plays, as x + iy in volts."""
         self._armed: CompiledCluster | None = None
         self._uploaded: dict[str, dict[str, Any]] = {}
         self._out_of_step = self._is_configured = self._is_routed = self._has_started = False
         self.signal_delay = 0.0
         with self._talking("identifying"):
             isa = min(module.sequencers[0].isa_version()[0] for module in modules)
-        self.target = Target(rf=self._qrm.is_rf_type, isa=isa)
+        self.target = Target(rf=self._qrm.is_rf_type, isa=isa, own_flight=self.own_flight)
         super().__init__(name, **kwargs)
         self.timeout = add_setting(
             self,
@@ -239,6 +239,13 @@ class Link(Instrument):
             owners = [self._cluster, *self._modules, *self._outputs.values()]
             return {k: v for x in owners for k, v in settings.read(x, settings.KEPT).items()}
 
+    def conditions(self) -> dict[str, float]:
+        """Ask for the kept settings that scale or shift a signal, and return those not at 0."""
+        pattern = settings.ATTENUATORS if self.target.rf else settings.NULLS
+        with self._talking("asking for its settings"):
+            found = [settings.read(module, pattern) for module in self._modules]
+        return {name: float(value) for each in found for name, value in each.items() if value}
+
     def forget(self) -> None:
         """Assume nothing of the Cluster's state: the next `arm` sets and uploads everything."""
         self._is_configured = False
@@ -346,9 +353,9 @@ class Link(Instrument):
         with self._talking("uploading"):
             for output, program in compiled.outputs.items():
                 self._upload(self._outputs[output], program)
-            for qubit, offset in self.offsets.items():
+            for port, offset in self.offsets.items():
                 program = offset_program(offset, compiled.duration, self.target)
-                self._upload(self._outputs[f"{qubit} offset"], program)
+                self._upload(self._outputs[f"{port} offset"], program)
             for sequencer, integrator in zip(self._integrators, compiled.integrators, strict=False):
                 if integrator.length:
                     ensure(sequencer.integration_length_acq, integrator.length)

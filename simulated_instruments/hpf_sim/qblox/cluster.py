@@ -16,6 +16,8 @@ from hpf_drivers.validators import Finite, Seconds
 from hpf_drivers.virtual import add_setting
 from hpf_lab._base.printing import prints_diverted
 
+from .mixers import add_mixers
+
 _Q1SIMULATOR_BITS = 12
 _IDLE_NOISE = 2e-3
 """Of a 1 ns sample with no tone, in V."""
@@ -24,6 +26,7 @@ _AT_POWER_ON = {
     r"(out|in)\d_offset(_path\d)?|nco_freq|offset_awg_path\d|mixer_corr_phase_offset_degree": 0.0,
     r"(out|in)\d_att": 0,
     r"mixer_corr_gain_ratio": 1.0,
+    r"out\d(_in0)?_lo_freq": 6e9,
     r"sync_en|demod_en_acq|.*_lo_en": False,
 }
 _FAULTS = ("none", "unlocked_clock", "late_reply", "lost_bin", "unsigned_shift", "no_feedback")
@@ -71,6 +74,8 @@ class EmulatedCluster(Cluster):  # type: ignore[misc]
         for module in self.get_connected_modules().values():
             _power_on(module)
             module.stop_sequencer = self._stopper(module)
+            if module.is_rf_type:
+                add_mixers(module)
             for sequencer in module.sequencers:
                 _power_on(sequencer)
                 self._complete(sequencer)

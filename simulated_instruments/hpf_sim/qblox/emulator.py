@@ -4,6 +4,7 @@ q1simulator takes its input as data fixed before the start, and runs tens of sho
 can neither close the loop through the device nor play a whole run.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,6 +19,7 @@ from hpf_drivers.qblox import ClusterLink, CompiledCluster, RFClusterLink, limit
 from hpf_drivers.qblox.integrators import stored_spans
 from hpf_drivers.qblox.offsets import PERIOD, levels_of
 from hpf_drivers.qblox.q1asm import ACQUISITION
+from hpf_drivers.qblox.rf import INTERMEDIATE_FREQUENCY
 from hpf_drivers.qblox.target import ns
 from hpf_drivers.qblox.transport import Link, Means, acquisition_of
 from hpf_drivers.role import connected
@@ -27,7 +29,8 @@ from hpf_drivers.virtual import add_setting
 
 from ..adc import Adc
 from ..device import SimulatedDevice, Volts
-from .replay import Traces, difference, planned, rendered, shot_starts
+from ..rack.source import demodulating
+from .replay import Traces, difference, phase_reset_time, planned, rendered, shot_starts
 
 _ADC = Adc(limits.QRM_RANGE, 12)
 # q1simulator renders every nanosecond, and a real reset time would take a gigabyte.
@@ -108,13 +111,15 @@ class _Emulation(Link):
             return _ADC.measure(volts, windows)
 
         first = max(cabling.lag, 0)
-        rows = self._device.respond(
-            _at_the_device(sequence, cabling),
-            compiled.rounds * len(sequence.segments),
-            sequence.sample_rate,
-            range(first, first + windows[-1].stop),
-            digitise,
-        )
+        axis = self._device.demodulator_phase
+        with demodulating(self._device), axis.set_to(axis() + self._oscillator_lag(compiled)):
+            rows = self._device.respond(
+                _at_the_device(sequence, cabling),
+                compiled.rounds * len(sequence.segments),
+                sequence.sample_rate,
+                range(first, first + windows[-1].stop),
+                digitise,
+            )
         if self._replayed is not sequence:
             self._replay_sample(sequence, rows["means"])
             self._replayed = sequence
@@ -125,17 +130,30 @@ class _Emulation(Link):
         lag = (compiled.signal_delay - ns(self._cluster.own_flight)) // limits.GRID
         return _Cabling(lag, self._edge_scale(compiled))
 
+    def _oscillator_lag(self, compiled: CompiledCluster) -> float:
+        """The angle by which the input's oscillator is behind the tone that reaches it."""
+        integrator = self._integrators[0]
+        frequency = integrator.nco_freq() if integrator.demod_en_acq() else 0.0
+        late = phase_reset_time(compiled.integrators[0].program) - ns(self._cluster.own_flight)
+        late -= phase_reset_time(compiled.outputs["readout"])
+        return math.remainder(math.tau * frequency * late * 1e-9, math.tau)
+
     def _edge_scale(self, compiled: CompiledCluster) -> float:
         if not compiled.has_lookups:
             return 1.0
         return float(2.0 ** (compiled.target.feedback_bits - self._cluster.feedback_bits()))
 
     def _drive_device(self) -> None:
-        """Give the device the steady part of each drive."""
-        for name, qubit in zip(("q1", "q2"), self._device.qubits, strict=True):
-            levels = levels_of(self.offsets[name], self.target)
-            mean = sum(complex(x, y) * lasting for x, y, lasting in levels) / PERIOD
-            qubit.drive_offset = mean * self.target.volts_per_code
+        """Give the device the steady part of each drive, and of the tone."""
+        device = self._device
+        device.q1.drive_offset, device.q2.drive_offset, device.tone_offset = (
+            self._steady_volts(port) for port in ("q1", "q2", "readout")
+        )
+
+    def _steady_volts(self, port: str) -> complex:
+        levels = levels_of(self.offsets.get(port, 0j), self.target)
+        mean = sum(complex(x, y) * lasting for x, y, lasting in levels) / PERIOD
+        return mean * self.target.volts_per_code
 
     def _replay_sample(self, sequence: Sequence, rows: np.ndarray) -> None:
         count = len(sequence.segments)
@@ -175,6 +193,10 @@ class _Emulation(Link):
         steps = {(i, (a, b)): 1 / target.feedback_codes_per_volt(b - a) for i, (a, b) in means}
         codes = {slot: np.round(means[slot] / step) for slot, step in steps.items()}
         means = {slot: codes[slot] * step for slot, step in steps.items()}
+        # The corrections undo the mixer's errors, and q1simulator has no mixer.
+        for sequencer in self._outputs.values():
+            sequencer.rt_renderer.mixer_gain_ratio = 1.0
+            sequencer.rt_renderer.mixer_phase_offset_degree = 0.0
         integrators = list(zip(self._integrators, compiled.integrators, strict=False))
         try:
             super().arm(compiled)
@@ -241,11 +263,10 @@ class EmulatedLink(_Emulation, ClusterLink):
         ClusterLink.__init__(self, name, cluster, *slots, own_flight=own_flight, **kwargs)
         self._add_emulation()
 
-    def _drive_device(self) -> None:
-        super()._drive_device()
-        nulls = [self._drive.parameters[f"out{number}_offset"]() for number in range(4)]
-        self._device.q1.drive_offset += complex(*nulls[:2])
-        self._device.q2.drive_offset += complex(*nulls[2:])
+    def _steady_volts(self, port: str) -> complex:
+        module, first = self._loop if port == "readout" else self._drive, 0 if port == "q1" else 2
+        nulls = (module.parameters[f"out{number}_offset"]() for number in (first, first + 1))
+        return super()._steady_volts(port) + complex(*nulls)
 
 
 class EmulatedRFLink(_Emulation, RFClusterLink):
@@ -263,7 +284,7 @@ class EmulatedRFLink(_Emulation, RFClusterLink):
         q1_frequency: Hertz,
         q2_frequency: Hertz,
         tone_frequency: Hertz,
-        intermediate_frequency: Hertz = 100e6,
+        intermediate_frequency: Hertz = INTERMEDIATE_FREQUENCY,
         own_flight: Seconds = limits.OWN_FLIGHT / 1e9,
         device: str = "device",
         **kwargs: Unpack[InstrumentBaseKWArgs],
@@ -294,18 +315,14 @@ class EmulatedRFLink(_Emulation, RFClusterLink):
 
     def _drive_device(self) -> None:
         super()._drive_device()
-        for name, qubit in zip(("q1", "q2"), self._device.qubits, strict=True):
+        device = self._device
+        # A mixer leaks its local oscillator, which is too far away to drive a qubit or a cavity.
+        device.tone_offset -= complex(device.tone_leakage_i(), device.tone_leakage_q())
+        for name, qubit in zip(("q1", "q2"), device.qubits, strict=True):
             qubit.drive_offset *= self._gains()[name]
-            # The mixer leaks its local oscillator, which is too far from the qubit to drive it.
-            if "leakage_x" in qubit.parameters:
-                qubit.drive_offset -= complex(qubit.leakage_x(), qubit.leakage_y())
+            qubit.drive_offset -= complex(qubit.leakage_x(), qubit.leakage_y())
             qubit.carrier_shift = self.frequency(name) - self.nominal[name]
-        # The lab's mixer corrections are taken to undo the mixer's errors exactly.
-        for sequencer in self._outputs.values():
-            sequencer.rt_renderer.mixer_gain_ratio = 1.0
-            sequencer.rt_renderer.mixer_phase_offset_degree = 0.0
-        if "tone_frequency" in self._device.parameters:
-            self._device.tone_frequency(self.frequency("readout"))
+        device.tone_frequency(self.frequency("readout"))
 
 
 # The device compiles a sequence anew unless it is given the same object.

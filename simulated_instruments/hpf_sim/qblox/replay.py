@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hpf_drivers import Sequence
 from hpf_drivers.qblox import Target, limits
-from hpf_drivers.qblox.q1asm import HEAD_START
+from hpf_drivers.qblox.q1asm import HEAD_START, Program
 from hpf_drivers.qblox.target import ns
 from hpf_drivers.qblox.transport import Means
 from hpf_drivers.sequence import DRIVE_CHANNELS, GATE
@@ -22,6 +22,12 @@ def shot_starts(sequence: Sequence, rounds: int) -> list[int]:
     reset = ns(sequence.reset_time)
     lengths = [limits.GRID * segment.samples + reset for segment in sequence.segments] * rounds
     return [int(time) for time in np.cumsum([HEAD_START + reset, *lengths])]
+
+
+def phase_reset_time(program: Program) -> int:
+    """Read from ``program`` how many ns after the synchronisation its oscillator restarts."""
+    words = [line.split() for line in program.lines]
+    return sum(int(x[1]) for x in words[: words.index(["reset_ph"])] if x[0] == "wait")
 
 
 def planned(sequence: Sequence, rounds: int, means: Means, target: Target) -> Traces:
