@@ -2,6 +2,8 @@
 
 import math
 
+from hpf_drivers.controller import multiplier_volts
+
 from ..protocols import Constraints
 from .catalogue import Figures
 from .figure import QUBITS
@@ -18,8 +20,8 @@ def _largest_gain(settings: Settings, figures: Figures) -> float:
             own = figures.of(qubit)
             cancel = abs(own.offset_cancel.value) + abs(own.gate_cancel.value)
             volts = min(settings.gain_limit, settings.drive_limit / max(cancel, 1e-9))
-            per_volt = own.loop_gain.value * figures.signal_gain.value
-            gains.append(_SHARE_OF_THE_RANGE * volts * abs(per_volt))
+            per_gain = multiplier_volts(1.0, figures.signal_gain.value, own.loop_gain.value)
+            gains.append(_SHARE_OF_THE_RANGE * volts / abs(float(per_gain)))
     return min(gains, default=math.inf)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpf_drivers import FeedbackTable
+from hpf_drivers.controller import multiplier_volts
 
 from ...analysis.signal import background
 from ...results.calibration import Calibration
@@ -52,7 +53,9 @@ def loop_needs(
     """What ``table`` needs by ``calibration`` and ``settings``; None if it has no gain curve."""
     per_x = abs(calibration.known.signal_gain.value)
     gains = [
-        np.abs(curve.values).max() / (per_x * abs(calibration.known.of(qubit).loop_gain.value))
+        np.abs(
+            multiplier_volts(curve.values, per_x, calibration.known.of(qubit).loop_gain.value)
+        ).max()
         for qubit, curve in zip(QUBITS, table.gains, strict=True)
         if curve
     ]
