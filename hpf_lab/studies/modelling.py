@@ -23,7 +23,7 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
     if isinstance(source, Device):
         return source, Constraints(latency=source.delay)
     controller = source.settings.controller
-    if "loop_delay" not in source and (controller is None or "continuous" in controller.kinds):
+    if "loop_delay" not in source and (controller is None or controller.has_analog_loop):
         message = f"the calibration of run {source.run_id} left out the loop, so it has no delay"
         warnings.warn(message, HpfWarning, stacklevel=2)
     return source.device(), constraints_of(source.settings, source.known)

@@ -117,7 +117,7 @@ def reused_calibration(
     """`usable_calibration` for a run with ``feedback`` or without, with a warning of each doubt."""
     if calibration is None:
         return None
-    needs_loop = feedback and "continuous" in bench.rig.controller.limits.kinds
+    needs_loop = feedback and bench.rig.controller.limits.has_analog_loop
     calibration = usable_calibration(bench, calibration, db, sample, needs_loop)
     if needs_loop and not calibration.has_loop:
         raise InputError(

@@ -75,7 +75,7 @@ class Recipe:
                     waiting.remove(source)
                     yield from with_followers(own_steps(source, bench, known))
 
-        has_loop = "continuous" in bench.rig.controller.limits.kinds
+        has_loop = bench.rig.controller.limits.has_analog_loop
         ours = order.steps(bench.settings, known, bench.rig, self.loop)
         yield from with_followers(ours)
         if not has_loop:
