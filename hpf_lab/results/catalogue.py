@@ -71,6 +71,7 @@ class QubitFigures:
     decay_rate = _("Qubits", "1/s", "1/T2", None, 1e4, 0.25)
     slow_dephasing_rate = _("Qubits", "1/s", "1/T2*", 0, 2e4, 0.25)
     decay_correlation = _("Qubits", "", "Correlation of the errors of 1/T2 and 1/T2*", 0, math.inf)
+    parity_splitting = _("Qubits", "Hz", "Between the two lines of a doublet", 0, 1e4, 0.25)
     detuning = _("Qubits", "Hz", "The qubit's frequency above its source's own setting", 0, 1e4)
     frequency_shift = _("Qubits", "Hz", "How far the carrier is moved to meet the qubit", 0, 1e4)
     thermal_population = _("Qubits", "", "Excited population at rest", 0, 0.005, 0.25)
@@ -128,6 +129,11 @@ class Figures(dict[str, Figure]):
         "Measurement", "rad", "The signal's angle from I with the tone's at 0", 0, 0.05
     )
     signal_arc = _("Measurement", "", "How far |00> and |11> lie across from |01>", 0, 0.05)
+    signal_slant = _("Measurement", "", "Signal on Q over that on I", 0, 0.05)
+    signal_mismatch = _("Measurement", "", "Qubit 1's share of the signal less qubit 2's", 0, 0.04)
+    field_arc = _(
+        "Measurement", "", "signal_arc of the field itself, ahead of the amplifier", 0, 0.05
+    )
     signal_background = _(
         "Measurement", "", "The tone's constant part on I, in units of X", 0, 0.05
     )
@@ -146,6 +152,12 @@ class Figures(dict[str, Figure]):
     tone_mismatch = _("Tone", "", "|01> less |10>, over one qubit's signal", None, 0.03)
     tone_mismatch_cost = _("Tone", "", "What that mismatch costs in F", None, 0.002)
     tone_background = _("Tone", "V", "The part of the tone that every state reflects", 0, 0, 0.2)
+    tone_mismatch_slope = _("Tone", "1/Hz", "Change of tone_mismatch with the tone", 0, 0, 0.3)
+    tone_band = _("Tone", "Hz", "Width of the narrower qubit's response to the tone", 20e6, 0, 0.5)
+    tone_reach = _("Tone", "Hz", "How far from the tone either qubit responds", 28e6, 0, 0.5)
+    tone_leakage = _("Tone", "V", "Leakage of the tone's carrier, before it is nulled", 0, 3e-3)
+    tone_offset_x = _("Tone", "V", "Steady volts on I that null the tone's mixer", 0, 3e-3)
+    tone_offset_y = _("Tone", "V", "Steady volts on Q that null the tone's mixer", 0, 3e-3)
     cavity_count = _("Tone", "", "How many cavities the search found")
 
     time_of_flight = _("Readout", "s", "From the tone's start to the digitizer", 0, 8e-9)
@@ -159,6 +171,13 @@ class Figures(dict[str, Figure]):
     )
     herald_direction = _("Readout", "rad", "From |00> towards the excited states", None, 0.1)
     herald_distance = _("Readout", "V", "From |00> to the nearest excited state", None, 0, 0.08)
+    noise_ratio = _("Readout", "", "The noise on Q over that on I, in rms", 1, 0, 0.1)
+    noise_correlation = _("Readout", "", "Correlation of the noise on I with that on Q", 0, 0.1)
+    quadrature_ratio = _("Readout", "", "Gain of the weakest quadrature over the strongest", 1, 0.1)
+    amplified_axis = _("Readout", "rad", "The strongest quadrature, from I towards Q", 0, 0.1)
+    demodulator_loss = _("Readout", "", "Share of eta lost as that axis is not on I", 0, 0.06)
+    amplifier_time_constant = _("Readout", "s", "Of the amplifiers' low-pass", 0, 5e-9)
+    droop_rate = _("Readout", "1/s", "Rate at which AC coupling lets the signal sag", 0, 1.5e4)
 
     thermal_population = _(
         "Qubits", "", "Mean excited population of the two qubits", 0, 0.005, 0.25, headline=True
@@ -202,6 +221,12 @@ CATALOGUE = _declared_in(Figures) | {
     for qubit in QUBITS
 }
 """Each declared figure, by its stored name."""
+TRIMMED = {
+    "gain_trim": ("q_loop_gain", "signal_gain"),
+    "axis_trim": ("q_frequency_shift", "q_stark_shift", "q_stark_phase"),
+    "frequency_trim": ("q_frequency_shift", "q_stark_shift"),
+}
+"""For each trim, the figures whose staleness it can make up for."""
 
 
 def declared(name: str) -> Declared:
