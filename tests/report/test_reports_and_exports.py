@@ -115,11 +115,11 @@ def test_a_calibration_exports_its_figures(calibration, calibration_db):
 
 
 def test_what_cannot_be_exported_says_why(quick_run):
-    result = quick_run(raw=True, shots=360)
+    result = quick_run(shots=360)
     with pytest.raises(InputError, match=r"\.nc or \.csv"):
         hpf_lab.export(result.run_id, "shots.xlsx")
-    with pytest.raises(InputError, match="load_records"):
-        hpf_lab.export(result.run_id + 1, "raw.nc")
+    with pytest.raises(InputError, match="take it with --raw"):
+        hpf_lab.export(result.run_id, "raw.nc", raw=True)
     with pytest.raises(InputError, match=r"\.html"):
         hpf_lab.write_report(result.run_id, path=result.db)
     with pytest.raises(InputError, match="no run 99"):
