@@ -82,6 +82,15 @@ class ModelFit:
         place = {name: index for index, name in enumerate(self.values)}
         return float(self.covariances[place[first], place[second]])
 
+    @property
+    def unexplained(self) -> float:
+        """The rms of the miss beyond the noise, as a share of the rms swing of the data."""
+        weights = self.sigma**-2.0
+        miss = np.sum(weights * (self.measured - self.fitted) ** 2)
+        swing = np.sum(weights * (self.measured - np.average(self.measured, weights=weights)) ** 2)
+        noise = self.measured.size + 3 * math.sqrt(2 * self.measured.size)
+        return math.sqrt(max(miss - noise, 0.0) / max(swing, miss, 1.0))
+
     def derived(self, function: Callable[..., float], unit: str = "") -> Figure:
         """A function of the parameters, with their correlated errors propagated to first order.
 
@@ -263,6 +272,20 @@ def require_precision(name: str, value: float, error: float, within: float, hint
     if not error <= within * abs(value):
         problem = f"{name} is not resolved ({value:.3g} +- {error:.2g})"
         raise CalibrationError(f"{problem}. {hint}" if hint else problem)
+
+
+def require_explained(name: str, fit: ModelFit, within: float = 0.3) -> None:
+    """Refuse a fit that may have locked on to the wrong fringe, which no widening would cover.
+
+    Raises:
+        MisfitError: If `ModelFit.unexplained` is above ``within``. It names the figure ``name``.
+    """
+    if fit.unexplained > within:
+        raise MisfitError(
+            f"{name} is not determined: the best fit misses the data by {fit.unexplained:.0%} of "
+            "its swing",
+            fit,
+        )
 
 
 def strongest_rate(phasor: ArrayLike, axis: Floats) -> float:

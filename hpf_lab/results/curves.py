@@ -11,16 +11,38 @@ _MOST_RAW_PANELS = 6
 
 
 class Trace(Stored):
-    """Measured points, and the fitted model at each. ``fitted`` is empty if there was no fit."""
+    """Measured points and their model.
+
+    Attributes:
+        label: What the legend calls it.
+        measured: The value at each of `Curves.x`.
+        errors: Their standard errors.
+        fitted: The model at each point. Empty if there was no fit.
+        smooth: The model at each of `Curves.smooth_x`. Empty if it is known at the points only.
+    """
 
     label: str
     measured: list[float]
     errors: list[float]
     fitted: list[float]
+    smooth: list[float] = []
 
 
 class Curves(Stored):
-    """What one step measured and fitted: enough to judge it and to plot it."""
+    """What one step measured and fitted: enough to judge it and to plot it.
+
+    Attributes:
+        name: The step's name.
+        x_label: What was swept.
+        x_unit: Its SI unit.
+        x: Its values.
+        y_label: What was measured, with its unit.
+        traces: The points and their models.
+        reduced_chi_square: Of the fit, if there was one.
+        logarithmic: Whether to draw the horizontal axis so.
+        smooth_x: Rising values through which a cubic spline of `Trace.smooth` follows the model.
+        doubt: A sentence on how the model misses the data, if it does.
+    """
 
     name: str
     x_label: str
@@ -30,6 +52,8 @@ class Curves(Stored):
     traces: list[Trace]
     reduced_chi_square: float | None = None
     logarithmic: bool = False
+    smooth_x: list[float] = []
+    doubt: str = ""
 
 
 def raw_curves(
