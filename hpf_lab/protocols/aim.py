@@ -1,13 +1,14 @@
 """Which shots a design is for, and the state that a table gives them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpf_drivers import FeedbackTable, InputError
 
+from .._base.errors import suggestion
 from ..model.device import Device
 from ..model.fields import tone_response
 from ..model.measures import concurrence, fidelity
@@ -15,6 +16,8 @@ from ..model.operators import Complexes, Floats, initial_state, to_matrix
 from ..model.playback import controls_of, step_edges
 from ..model.prediction import evaluate
 from ..model.trajectories import Simulation, stream_key
+
+Method = Literal["median", "filter", "none"]
 
 # Streams of the designs' own, so that no seed that a user passes meets the shots fitted to.
 DESIGN_SEED = 0x5EED_0F_DE5167
@@ -37,8 +40,12 @@ class Aim:
     keep: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.postselect not in ("median", "filter", "none"):
-            raise InputError(f"postselect is median, filter or none, not {self.postselect!r}")
+        if self.postselect not in get_args(Method):
+            hint = suggestion(str(self.postselect), get_args(Method))
+            raise InputError(
+                f"there is no post-selection {self.postselect!r}: postselect is median, filter or "
+                f"none. {hint}"
+            )
         if not 0 < self.keep <= 1:
             raise InputError(f"keep is a fraction above 0 and at most 1, not {self.keep:g}")
 
