@@ -60,7 +60,7 @@ def _listing(steps: "list[hpf_lab.StepInfo]") -> str:
     lines = [
         f"{step.name:<{width}}skipped: {step.skipped}"
         if step.skipped
-        else f"{step.name:<{width}}{step.fridge_time:6.1f} s{'  refreshed' if step.drifts else ''}"
+        else f"{step.name:<{width}}{step.fridge_time:6.1f} s{'  checked' if step.drifts else ''}"
         for step in steps
     ]
     total = sum(step.fridge_time for step in steps)
@@ -69,7 +69,8 @@ def _listing(steps: "list[hpf_lab.StepInfo]") -> str:
 
 @click.command()
 @together(shared.station, storing, shared.seed)
-@click.option("--refresh", is_flag=True, help="Take only the steps that drift, in 20 s.")
+@click.option("--update", is_flag=True, help="Check in 20 s, and repeat only what is stale.")
+@click.option("--refresh", is_flag=True, help="Another name for --update.")
 @option("--only", "STEP", "Take only this step. Repeatable.", multiple=True)
 @option("--from start", "STEP", "Take this step and all that follow it.")
 @option("--calibration", "RUN|latest", "Whose other steps these three keep. By default the latest.")
@@ -81,6 +82,13 @@ def _listing(steps: "list[hpf_lab.StepInfo]") -> str:
     is_flag=False,
     flag_value="latest",
 )
+@option(
+    "--given",
+    "NAME=VALUE",
+    "A figure that you know. Repeatable.",
+    multiple=True,
+)
+@option("--skip", "STEP", "Leave out this step. Repeatable.", multiple=True)
 @option("--add", "FILE.py:NAME", "Add a step of your own. Repeatable.", multiple=True)
 @click.option("--list", "listing", is_flag=True, help="List the steps, and measure nothing.")
 @option("--plot", "FILE", "Draw the fits, or the one that is refused.")
@@ -92,6 +100,7 @@ def calibrate(**options: Any) -> str:
 
     check_drawable(options["plot"])
     extra_steps = [_own_step(reference) for reference in options["add"]]
+    figures = shared.pairs(options["given"], "--given")
     with open_station(options) as station, drawing_a_refusal(options["plot"]):
         if options["listing"]:
             steps = hpf_lab.calibration_steps(station, extra_steps=extra_steps)
@@ -100,7 +109,19 @@ def calibrate(**options: Any) -> str:
             station,
             only=options["only"] or None,
             extra_steps=extra_steps,
-            **given(options, "refresh", "start", "resume", "calibration", "db", "sample", "seed"),
+            given=figures,
+            skip=options["skip"],
+            **given(
+                options,
+                "update",
+                "refresh",
+                "start",
+                "resume",
+                "calibration",
+                "db",
+                "sample",
+                "seed",
+            ),
         )
     if options["plot"]:
         save_figure(plot_calibration(calibration), options["plot"])

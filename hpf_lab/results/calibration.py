@@ -7,26 +7,41 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from .._base.errors import suggestion
+from .._base.identity import run_name
 from .._base.notebook import ShownAsHtml
 from .._base.versioned import Stored, parse_versioned
 from ..model.device import Device
+from . import version_1
+from .assuming import device_assuming, figures_assuming, require_applied
+from .basis import Renewal, Situation
+from .calibration_text import headline_lines, other_lines
 from .catalogue import Figures
 from .curves import Curves
+from .derived import resolved, with_lifetimes
 from .figure import QUBITS, Figure
-from .model_of import device_of, figures_assuming, lifetimes
-from .readout import Readout, population_caveats
+from .model_of import device_of
+from .readout import Readout
 from .settings import LIFETIMES_TO_RESET, Settings
 from .step import StepResult
 from .transient import Transient
 
-VERSION = 2
+VERSION = 3
 ALWAYS_REPORTED = (
     "tone_frequency",
     "time_of_flight",
     *(f"{qubit}_stark_shift" for qubit in QUBITS),
 )
 """Keys of `Calibration.to_dict` that are null, not absent, if they were not measured."""
-_TOLERATED_POPULATION = 0.005
+
+
+def _with_provenance(fields: dict[str, Any]) -> dict[str, Any]:
+    """The figures among the JSON ``fields`` of version 2, each with the step that found it."""
+    figures = dict(fields.get("figures", {}))
+    for step in (step for step in fields.get("steps", ()) if isinstance(step, dict)):
+        for name, found in step.get("figures", {}).items():
+            if found == fields["figures"].get(name):
+                figures[name] = found | {"step": step["name"], "timestamp": step.get("timestamp")}
+    return figures
 
 
 class Calibration(Stored, ShownAsHtml):
@@ -40,9 +55,12 @@ class Calibration(Stored, ShownAsHtml):
         settings: The station's settings when it was taken.
         reused_with: The settings of the run that reused it, if they were different.
         steps: Each step, measured or skipped, in order.
+        given: The figures that the lab gave. They take the place of measured ones.
+        situations: The station's settings that the steps were taken with, by `Basis.situation`.
+        renewal: What it took to make it from the calibration that it is ``based_on``.
         fingerprint: A digest of each instrument's entry in the station file.
         sample: The sample's name.
-        timestamp: When it was taken or last refreshed, in seconds since 1970.
+        timestamp: When it was taken or last checked as a whole, in seconds since 1970.
         simulated: Whether it is of a simulated station.
         based_on: The GUID of the calibration whose other steps it keeps, if only some were taken.
         run_id: Of the run that stores it.
@@ -56,6 +74,9 @@ class Calibration(Stored, ShownAsHtml):
     settings: Settings
     reused_with: Settings | None = None
     steps: list[StepResult] = []
+    given: dict[str, Figure] = {}
+    situations: dict[str, Situation] = {}
+    renewal: Renewal | None = None
     fingerprint: dict[str, str] = {}
     sample: str | None = None
     timestamp: float = 0.0
@@ -67,22 +88,13 @@ class Calibration(Stored, ShownAsHtml):
     @model_validator(mode="before")
     @classmethod
     def _migrated(cls, fields: Any) -> Any:
-        """Version 1 had a list of fits where version 2 has steps."""
-        if not isinstance(fields, dict) or ("fits" not in fields and fields.get("version") != 1):
+        if not isinstance(fields, dict):
             return fields
-        fields = dict(fields)
-        steps = []
-        for fit in fields.pop("fits", ()):
-            curves = Curves.model_validate(fit)
-            steps.append(
-                {
-                    "name": curves.name,
-                    "curves": [curves],
-                    "readout": fields.get("readout") if curves.name == "readout response" else None,
-                    **{key: fields[key] for key in ("timestamp", "simulated") if key in fields},
-                }
-            )
-        return {"steps": steps, **fields, "version": VERSION}
+        if "fits" in fields or fields.get("version") == 1:
+            fields = version_1.with_steps(fields)
+        if fields.get("version", VERSION) < VERSION:
+            fields = {**fields, "version": VERSION, "figures": _with_provenance(fields)}
+        return fields
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -90,8 +102,8 @@ class Calibration(Stored, ShownAsHtml):
         return parse_versioned(text, cls, VERSION)
 
     def __getitem__(self, name: str) -> Figure:
-        if name in self.figures:
-            return self.figures[name]
+        if name in (known := self.known):
+            return known[name]
         figures = self.all_figures()
         if name in figures:
             return figures[name] or Figure.model_construct(value=math.inf, error=math.inf, unit="s")
@@ -110,7 +122,7 @@ class Calibration(Stored, ShownAsHtml):
     @property
     def known(self) -> Figures:
         """``figures``, with each as an attribute: ``known.k``, ``known.q1.pi_amplitude``."""
-        return Figures(self.figures)
+        return resolved(self.figures)
 
     @property
     def fits(self) -> list[Curves]:
@@ -121,6 +133,11 @@ class Calibration(Stored, ShownAsHtml):
     def skipped(self) -> dict[str, str]:
         """The reason for each step that was left out, by the step's name."""
         return {step.name: step.reason for step in self.steps if step.status == "skipped"}
+
+    @property
+    def doubts(self) -> dict[str, str]:
+        """For each step whose model missed its data, by name, how. Its errors were widened."""
+        return {x.name: "; ".join(y.rstrip(".") for y in x.doubts) for x in self.steps if x.doubts}
 
     @property
     def notes(self) -> list[str]:
@@ -145,19 +162,22 @@ class Calibration(Stored, ShownAsHtml):
     @property
     def excited_population(self) -> float:
         """Of each qubit before a shot: the upper end of what was measured, or 0 if none shows."""
-        found = self.known.thermal_population
-        shows = found.value > max(_TOLERATED_POPULATION, 4 * found.error)
-        return min(found.value + 2 * found.error, 0.5) if shows else 0.0
+        return version_1.highest_population(self.known)
 
     @property
     def caveats(self) -> list[str]:
         """What biases a result that is taken with this calibration, beyond its error bars."""
-        caveats = population_caveats(self.known, self.readout)
+        caveats = [] if self.readout.excited else version_1.population_caveats(self.known)
         reset = (self.reused_with or self.settings).reset_time
         if reset < LIFETIMES_TO_RESET * max(self.device().t1):
             caveats.append(
                 f"the reset time of {reset * 1e6:.3g} us is under {LIFETIMES_TO_RESET} T1, so "
                 "real qubits would not start in the ground state. Raise setup.reset_time"
+            )
+        if guessed := [name for name, figure in self.figures.items() if not figure.is_known]:
+            caveats.append(
+                f"a step was skipped, so these are only guessed: {', '.join(guessed)}. Give them "
+                "in setup.given"
             )
         caveats += [caveat.rstrip(".") for step in self.steps for caveat in step.caveats]
         return list(dict.fromkeys(caveats))
@@ -168,12 +188,26 @@ class Calibration(Stored, ShownAsHtml):
         return replace(device_of(self.known), initial_population=(first.value, second.value))
 
     def assuming(self, **changes: Any) -> Self:
-        """This calibration with ``changes`` made to the fields of its `device`."""
-        return self.model_copy(update={"figures": figures_assuming(self.known, **changes)})
+        """This calibration with ``changes`` made to the fields of its `device`.
+
+        Raises:
+            InputError: For a change that a calibration cannot hold.
+        """
+        wanted, changed = device_assuming(self.device(), changes), set(changes)
+        update: dict[str, Any] = {"figures": figures_assuming(self.known, wanted, changed)}
+        excited = wanted.initial_population if "initial_population" in changed else None
+        if not excited and "thermal_population" in changed and not self.readout.heralded:
+            excited = wanted.thermal_population
+        if excited:
+            first, second = (Figure(value=x, origin="given") for x in excited)
+            update["readout"] = self.readout.model_copy(update={"excited": (first, second)})
+        assumed = self.model_copy(update=update)
+        require_applied(wanted, assumed.device(), changed)
+        return assumed
 
     def all_figures(self) -> dict[str, Figure | None]:
         """``figures`` and the lifetimes, by name. A lifetime that was too long to see is None."""
-        return dict(sorted({**self.figures, **lifetimes(self.known)}.items()))
+        return dict(sorted(with_lifetimes(self.known).items()))
 
     def to_dict(self) -> dict[str, Any]:
         """Each figure in SI units beside its ``_error``, and what was skipped or is in doubt."""
@@ -184,21 +218,28 @@ class Calibration(Stored, ShownAsHtml):
         return flat | {
             "simulated": self.simulated,
             "skipped": self.skipped,
+            "given": list(self.given),
+            "doubts": self.doubts,
+            "renewal": self.renewal and self.renewal.model_dump(),
+            "fridge_time": self.renewal.fridge_time if self.renewal else self.fridge_time,
             "notes": self.notes,
             "caveats": self.caveats,
         }
 
     def __str__(self) -> str:
         label = " (SIMULATED)" if self.simulated else ""
-        figures = self.all_figures()
-        width = max(map(len, figures)) + 2
+        figures, doubts = self.all_figures(), self.doubts
         return "\n".join(
             [
-                f"Calibration, run {self.run_id}{label}",
-                *(f"  {name:<{width}}{x or 'too long to see'}" for name, x in figures.items()),
+                f"Calibration, {run_name(self.run_id, self.guid)}{label}",
+                *headline_lines(figures, doubts),
+                *(f"Doubtful step {name!r}: {doubt}." for name, doubt in doubts.items()),
+                "Further figures",
+                *other_lines(figures, doubts),
                 *(f"Skipped {name}: {why.rstrip('.')}." for name, why in self.skipped.items()),
                 *(f"Note: {note}." for note in self.notes),
                 *(f"Caveat: {caveat}." for caveat in self.caveats),
+                *([str(self.renewal)] if self.renewal else []),
             ]
         )
 

@@ -89,7 +89,7 @@ class QubitFigures:
     kappa = _("Tone", "Hz", "The cavity's linewidth, kappa/2pi", None, 0, 0.05)
     chi = _("Tone", "Hz", "The dispersive shift, chi/2pi", None, 0, 0.05)
 
-    stark_shift = _("Measurement", "Hz", "Shift of the qubit under the protocol's tone", 0, 1.5e4)
+    stark_shift = _("Measurement", "Hz", "Shift under the protocol's tone", 0, 1.5e4, headline=True)
     stark_phase = _("Measurement", "rad", "Phase that a ring-up and a ring-down add", 0, 0.08)
 
     loop_gain = _("Feedback", "rad/s/V^2", "Turn per volt of gain and of signal", None, 0, 0.05)

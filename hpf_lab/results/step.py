@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from .._base.notebook import ShownAsHtml
 from .._base.versioned import Stored
+from .basis import Basis
 from .curves import Curves
 from .figure import Cause, Figure
 from .readout import Readout
@@ -25,6 +26,7 @@ class StepResult(Stored, ShownAsHtml):
         notes: Sentences that are printed with the calibration.
         doubts: Where the model missed the data, so that the errors were widened.
         caveats: Sentences that are kept with every result that rests on this step.
+        basis: The settings and the figures that it rests on.
         fridge_time: The seconds that its shots took, without uploads.
         timestamp: When it was taken, in seconds since 1970.
         simulated: Whether it was taken on a simulated station.
@@ -43,6 +45,7 @@ class StepResult(Stored, ShownAsHtml):
     notes: list[str] = []
     doubts: list[str] = []
     caveats: list[str] = []
+    basis: Basis | None = None
     fridge_time: float = 0.0
     timestamp: float = 0.0
     simulated: bool = False

@@ -1,6 +1,6 @@
 """A station as the scripts see it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from qcodes.instrument import Instrument
@@ -9,11 +9,16 @@ from qcodes.station import Station
 from hpf_drivers import AWG, Digitizer, FeedbackController, InputError, Rig
 
 from ..protocols import Constraints
+from ..results.basis import Situation, Value
 from ..results.calibration import Calibration
 from ..results.catalogue import Figures
 from ..results.constraints_of import constraints_of
+from ..results.derived import resolved
+from ..results.figure import Figure
 from ..results.readout import Readout
+from .conditions import as_it_is, as_it_was_opened, as_value
 from .fingerprint import fingerprint
+from .given import given_figures
 from .guesses import guessed_figures
 from .loading import Station as LoadedStation
 from .setup import Setup, settings_of
@@ -38,20 +43,29 @@ def _is_simulated(instrument: Instrument) -> bool:
     return not callable(mark) and bool(mark)
 
 
+def _is_a_condition(path: str, setup: Setup) -> bool:
+    return not path.startswith(f"{setup.name}.") and not path.endswith(".seed")
+
+
+def _kept(values: Mapping[str, object]) -> dict[str, Value]:
+    return {path: x for path, value in values.items() if (x := as_value(value)) is not None}
+
+
 class Bench:
     """The roles and the nominal figures of a station, found by their types.
 
     Args:
         station: From `load_station`, or any QCoDeS station that holds the roles and a `Setup`.
+        given: Figures that the lab gives, beside those of the `Setup`.
     """
 
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, given: Mapping[str, Figure] | None = None) -> None:
         if not isinstance(station, Station):
             raise InputError(
                 f"a station is needed, not {station!r}. Make one with hpf_lab.load_station or "
                 "qcodes.Station"
             )
-        self._station = station
+        self._station, self._given = station, dict(given or {})
         self._instruments = {
             component.name: component
             for component in station.components.values()
@@ -78,7 +92,11 @@ class Bench:
 
     def nominal_figures(self) -> Figures:
         """The station file's guesses, under the names that calibration gives its results."""
-        return guessed_figures(self.setup, self.settings, self.rig)
+        return resolved(guessed_figures(self.setup, self.settings, self.rig) | self.given())
+
+    def given(self) -> dict[str, Figure]:
+        """The figures that the lab gives in place of a measurement."""
+        return given_figures(self.setup.given.values()) | self._given
 
     def nominal_calibration(self) -> Calibration:
         """The guesses in the form of a calibration, for checking and planning without one."""
@@ -110,6 +128,29 @@ class Bench:
     def snapshot(self) -> dict[str, Any]:
         """The station's snapshot, as a run stores it."""
         return {"station": self._station.snapshot(update=False)}
+
+    def situation(self) -> Situation:
+        """The station's settings as they are now.
+
+        The digitizer's and those of the lab's own instruments count however they were set. The
+        scripts themselves set the others, so of those only what a role reports counts, and what
+        the station file or `Station.set` says. That also keeps a simulator's figures out.
+        """
+        config = dict[str, Any](self._station.config or {})
+        ours = _with_helpers([*self.rig.roles, self.setup, *self._stand_ins])
+        unset = {
+            path: x
+            for path, x in config.get("unset", {}).items()
+            if _is_a_condition(path, self.setup)
+        }
+        found = dict(as_it_was_opened(config))
+        found |= {path: x for path, x in config.get("values", {}).items() if path in unset}
+        for name, component in self._station.components.items():
+            if component is self.rig.digitizer or not any(component is x for x in ours):
+                found |= as_it_is(name, component)
+        for role in self.rig.roles:
+            found |= role.conditions()
+        return Situation(settings=self.settings, conditions=_kept(found), unset=_kept(unset))
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of what the station file and ``--set`` say of each instrument, by its name.

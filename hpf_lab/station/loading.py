@@ -120,12 +120,16 @@ class Station(qcodes.station.Station):
     def _apply(self, assignment: Assignment) -> Any:
         """Also notes the value in the configuration, which tells a calibration that it is stale."""
         assert self.config is not None
+        noted, unset = (self.config.setdefault(key, {}) for key in ("values", "unset"))
+        before = assignment.parameter.cache.get(get_if_invalid=False)
         value = assignment.apply()
-        noted = self.config.setdefault("values", {})
         if assignment.is_preset:
             owner = assignment.path.removesuffix("preset")
             for path in [path for path in noted if path.startswith(owner)]:
                 del noted[path]
+                if path != assignment.path:
+                    del unset[path]
+        unset.setdefault(assignment.path, before)
         noted[assignment.path] = value
         return value
 
@@ -169,7 +173,7 @@ class Station(qcodes.station.Station):
 
     def _declare(self, entries: Sequence[Entry]) -> None:
         """Hand QCoDeS the configuration, for the snapshot and for its own ways of loading."""
-        noted = dict[str, Any](self.config or {}).get("values", {})
+        noted = {x: dict[str, Any](self.config or {}).get(x, {}) for x in ("values", "unset")}
         text = io.StringIO()
         YAML().dump({entry.key: entry.config for entry in entries}, text)
         instruments = YAML().load(text.getvalue())
@@ -179,7 +183,7 @@ class Station(qcodes.station.Station):
         assert self.config is not None
         for key, config in instruments.items():
             self.config["instruments"][key] = config
-        self.config["values"] = noted
+        self.config.update(noted)
 
     def _load(self, entries: Sequence[Entry], settings: Mapping[str, object]) -> None:
         self._declare(entries)

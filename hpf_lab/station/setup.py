@@ -4,7 +4,7 @@ import math
 from typing import Unpack, get_args
 
 from qcodes.instrument import InstrumentBaseKWArgs
-from qcodes.validators import Enum
+from qcodes.validators import Enum, Strings
 
 from hpf_drivers import InputError, Rig
 from hpf_drivers.sequence import DRIVE_CHANNELS
@@ -14,6 +14,7 @@ from hpf_drivers.virtual import VirtualInstrument, add_setting
 from ..model.device import Device
 from ..model.figures import FIGURES
 from ..results.settings import Heralding, PulseShape, Settings
+from .given import Given
 
 _LONGEST_WAIT = 300e-6
 _FEWEST_SHAPED_SAMPLES = 4
@@ -31,6 +32,7 @@ class Setup(VirtualInstrument):
         super().__init__(name, **kwargs)
         self._add_choices()
         self._add_guesses()
+        self.given = self.add_submodule("given", Given(self))
 
     def _add_choices(self) -> None:
         self.pulse_length = add_setting(
@@ -133,6 +135,14 @@ class Setup(VirtualInstrument):
             "s",
             Finite(0),
             "Reusing a calibration that is older than this gives a warning.",
+        )
+        self.skip = add_setting(
+            self,
+            "skip",
+            "",
+            "",
+            Strings(),
+            "The steps that calibration leaves out, with semicolons between their names.",
         )
 
     def _add_guesses(self) -> None:

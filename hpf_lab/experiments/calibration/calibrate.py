@@ -1,35 +1,49 @@
 """The scripts that calibrate: all steps, some of them, or one of a lab's own."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qcodes.station import Station
 
-from ..._base.errors import HpfWarning, InputError
+from ..._base.errors import HpfWarning, InputError, suggestion
 from ..._base.progress_bar import showing_progress
 from ..._base.units import checked_seed
+from ...results import version_1
 from ...results.calibration import Calibration
+from ...results.derived import kept_as, resolved
+from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
+from ...station.given import given_figures
 from ...storage import DEFAULT_DATABASE, Database
 from ...storage.files.text import PathLike
-from .repeating import calibrate_again, refresh_of, repeat_of
-from .resuming import still_valid, unfinished_steps
+from .resuming import unfinished
 from .reuse import (
     DEFAULT_SAMPLE,
-    changed_instruments,
     mismatches,
+    name_of,
     named_sample,
     other_sample,
     require_real_on_hardware,
+    stored_calibration,
     usable_calibration,
+    with_given,
 )
-from .runner import calibrate_whole, pointing_to_the_report, skipped_step
-from .schedule import OwnSteps, Recipe, own_steps
+from .runner import (
+    blank,
+    calibrate_steps,
+    calibrate_whole,
+    pointing_to_the_report,
+    reason_to_skip,
+    skipped_step,
+)
+from .schedule import OwnSteps, Recipe, own_steps, step_key
+from .staleness import doubts
 from .step import Experiment, Skipped
 from .take_step import take_step
+from .update import recipe_of, update_with
 
 
 @contextmanager
@@ -48,6 +62,10 @@ def _as_tuple(extra_steps: OwnSteps | Iterable[OwnSteps]) -> tuple[OwnSteps, ...
     return (extra_steps,)
 
 
+def _names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
+
+
 def _continued_sample(
     what: str, earlier: str | None, simulated: bool, bench: Bench, sample: str
 ) -> str:
@@ -60,34 +78,72 @@ def _continued_sample(
     return named_sample(sample) or earlier or sample
 
 
-def _resumed(
-    recipe: Recipe, run: int | str, db: PathLike, sample: str
-) -> tuple[list[StepResult], str]:
-    """The steps to keep of the calibration that stopped at ``run``, and its sample."""
-    stored = unfinished_steps(run, db, named_sample(sample))
-    last = stored[-1]
-    what = f"the calibration that stopped at run {last.result.run_id}"
-    sample = _continued_sample(what, last.sample, last.result.simulated, recipe.bench, sample)
-    kept = still_valid(recipe, stored)
-    changed = changed_instruments(last.checkpoint.fingerprint, recipe.bench)
-    if kept and changed:
+def _resumed(bench: Bench, run: int | str, db: PathLike, sample: str) -> tuple[Calibration, str]:
+    """What there is of the calibration that stopped at ``run``, and its sample."""
+    so_far, stopped_at = unfinished(run, db, named_sample(sample))
+    what = f"the calibration that stopped at run {stopped_at.run_id}"
+    sample = _continued_sample(what, so_far.sample, so_far.simulated, bench, sample)
+    for doubt in doubts(so_far, bench, bench.situation()):
         warnings.warn(
-            f"the settings of {', '.join(changed)} have changed since the steps up to "
-            f"{kept[-1].name!r}, which are kept. If that affects them, calibrate afresh",
+            f"{what} {doubt}. Its steps are kept: run hpf-lab calibrate --update afterwards",
             HpfWarning,
             stacklevel=3,
         )
-    return kept, sample
+    return with_given(so_far, bench.given()), sample
+
+
+def _keys_to_repeat(recipe: Recipe, base: Calibration, names: Iterable[str]) -> set[str]:
+    """The steps ``names`` as keys. Refuses one that cannot be taken."""
+    if version_1.is_version_1(base.readout):
+        raise InputError(
+            f"{name_of(base)} is of version 1, whose steps were others. Run hpf-lab calibrate "
+            "--update, which takes them all"
+        )
+    known = recipe.bench.nominal_figures() | base.known
+    steps = {step_key(step.name): step for step in recipe.outline(known)}
+    available = [step.name for step in steps.values() if isinstance(step, Experiment)]
+    keys = set()
+    for name in map(str, names):
+        key = step_key(name)
+        step = steps.get(key)
+        if isinstance(step, Skipped):
+            raise InputError(f"the step {step.name!r} cannot be taken here: {step.reason}")
+        if step is None and key in (step_key(done.name) for done in base.steps):
+            raise InputError(
+                f"{name!r} is not among today's steps: it only follows when an earlier step "
+                f"calls for it, or it is one of your own. There are: {'; '.join(available)}"
+            )
+        if step is None:
+            raise InputError(f"there is no step {name!r}. {suggestion(name, available)}")
+        if key in recipe.skipped:
+            raise InputError(f"the step {step.name!r} is both to be taken and to be skipped")
+        keys.add(key)
+    if not keys:
+        raise InputError("name at least one step to repeat")
+    return keys
+
+
+def _to_measure(base: Calibration, recipe: Recipe, keys: set[str]) -> Calibration:
+    """``base`` without what it was given, or left out, in place of the steps ``keys``."""
+    steps = recipe.steps(recipe.bench.nominal_figures() | base.known)
+    asked = [x for x in steps if isinstance(x, Experiment) and step_key(x.name) in keys]
+    measured = {name for step in asked for name in step.spelt_out(step.gives)}
+    given = {name: x for name, x in base.given.items() if kept_as(name) not in measured}
+    kept = [x for x in base.steps if x.status == "measured" or step_key(x.name) not in keys]
+    return base.model_copy(update={"given": given | recipe.bench.given(), "steps": kept})
 
 
 def calibrate(
     station: Station,
     *,
+    update: bool = False,
     refresh: bool = False,
     only: str | Iterable[str] | None = None,
     start: str | None = None,
     resume: bool | int | str = False,
     calibration: Calibration | int | str | None = None,
+    given: Mapping[str, Figure | float | str] | None = None,
+    skip: str | Iterable[str] = (),
     extra_steps: OwnSteps | Iterable[OwnSteps] = (),
     db: PathLike = DEFAULT_DATABASE,
     sample: str = DEFAULT_SAMPLE,
@@ -96,18 +152,23 @@ def calibrate(
 ) -> Calibration:
     """Measure all that the protocols need, through the instruments alone, and store it.
 
-    Give at most one of ``refresh``, ``only``, ``start`` and ``resume``.
+    Give at most one of ``update``, ``only``, ``start`` and ``resume``.
 
     Args:
         station: The instruments, from `load_station` or of your own making.
-        refresh: Take only the steps whose figures drift, in 20 s at the usual reset time.
+        update: Check each group of figures, in 20 s at the usual reset time, and repeat the steps
+            that a changed setting or a moved figure has made stale.
+        refresh: Another name for ``update``.
         only: Take only this step, or these. `calibration_steps` lists their names.
         start: Take this step and all that follow it.
         resume: Go on with a calibration that was refused or interrupted: True for the latest, or
             the run of the step at which it stopped. Steps that a changed setting touches are taken
             again.
-        calibration: The one whose other steps ``refresh``, ``only`` and ``start`` keep: itself,
+        calibration: The one whose other steps ``update``, ``only`` and ``start`` keep: itself,
             its run in ``db``, or by default ``"latest"``. It stays as it is.
+        given: Figures that you know, by name, beside those of ``setup.given``. They take the place
+            of measured ones, and a step whose figures are all given is skipped.
+        skip: A step to leave out, or several, beside those of ``setup.skip``.
         extra_steps: Your own: subclasses of `Experiment`, or functions ``(settings, known, rig)``
             that yield steps.
         db: The QCoDeS database. It is made if it does not exist.
@@ -122,35 +183,43 @@ def calibrate(
         RefusedError: If the data of a step does not support a result.
     """
     resuming = resume is not False and resume is not None
-    ways = {"refresh": refresh, "only": only is not None, "start": start is not None}
-    chosen = [name for name, given in (ways | {"resume": resuming}).items() if given]
+    ways = {
+        "update" if update else "refresh": update or refresh,
+        "only": only is not None,
+        "start": start is not None,
+    }
+    chosen = [name for name, asked in (ways | {"resume": resuming}).items() if asked]
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} exclude each other: give one")
     if calibration is not None and not any(ways.values()):
         raise InputError("a stored calibration serves only to refresh it, or to repeat some steps")
-    bench, extra = Bench(station), _as_tuple(extra_steps)
+    bench = Bench(station, given_figures(given or {}))
+    recipe = Recipe(bench, True, _as_tuple(extra_steps), _names(skip))
 
     if not any(ways.values()):
-        recipe, kept = Recipe(bench, True, extra), list[StepResult]()
-        recipe.outline(bench.nominal_figures())
+        so_far = blank(recipe)
         if resuming:
-            kept, sample = _resumed(recipe, "latest" if resume is True else resume, db, sample)
+            so_far, sample = _resumed(bench, "latest" if resume is True else resume, db, sample)
+        recipe.outline(resolved(bench.nominal_figures() | so_far.given))
         with working(bench, db, sample, seed, progress) as database:
-            return calibrate_whole(recipe, database, kept)
+            return calibrate_whole(recipe, database, so_far)
 
-    wanted = "latest" if calibration is None else calibration
-    base = usable_calibration(bench, wanted, db, sample, with_loop=True)
-    what = f"the calibration of run {base.run_id}"
-    sample = _continued_sample(what, base.sample, base.simulated, bench, sample)
-    recipe = Recipe(bench, base.has_loop or "lookup_effect" in base, extra)
-    if refresh:
-        repeat = refresh_of(recipe, base)
+    base = stored_calibration(bench, calibration or "latest", db, sample, with_loop=True)
+    sample = _continued_sample(name_of(base), base.sample, base.simulated, bench, sample)
+    if update or refresh:
+        recipe.outline(bench.nominal_figures() | base.known)
+        with working(bench, db, sample, seed, progress) as database:
+            bench.reseed(database.seed, stage=0)
+            made = update_with(recipe, database, base, check=True)
     else:
-        names = start if only is None else only
-        assert names is not None
-        repeat = repeat_of(recipe, base, [names] if isinstance(names, str) else names, only is None)
-    with working(bench, db, sample, seed, progress) as database:
-        return calibrate_again(recipe, database, base.model_copy(update={"sample": sample}), repeat)
+        recipe = replace(recipe, loop=recipe_of(bench, base).loop)
+        keys = _keys_to_repeat(recipe, base, _names(start or () if only is None else only))
+        with working(bench, db, sample, seed, progress) as database:
+            base = _to_measure(base, recipe, keys)
+            made = calibrate_steps(recipe, database, base, keys, onwards=only is None)
+    for caveat in mismatches(made, bench, sample):
+        warnings.warn(caveat, HpfWarning, stacklevel=2)
+    return made
 
 
 @dataclass(frozen=True)
@@ -160,7 +229,7 @@ class StepInfo:
     Attributes:
         name: What ``only`` and ``start`` of `calibrate` take.
         fridge_time: The seconds that its shots would take, by the station file's guesses.
-        drifts: Whether a refresh takes it.
+        drifts: Whether an update checks it.
         skipped: Why this station cannot take it, or None.
     """
 
@@ -185,12 +254,16 @@ def calibration_steps(
     bench = Bench(station)
     known = bench.nominal_figures()
     bench.update_controller(known)
-    return [
-        StepInfo(step.name, step.fridge_time(bench.rig), step.drifts, None)
-        if isinstance(step, Experiment)
-        else StepInfo(step.name, 0.0, False, step.reason)
-        for step in Recipe(bench, True, _as_tuple(extra_steps)).outline(known)
-    ]
+    recipe = Recipe(bench, True, _as_tuple(extra_steps))
+
+    def info(step: Experiment | Skipped) -> StepInfo:
+        if isinstance(step, Skipped):
+            return StepInfo(step.name, 0.0, False, step.reason)
+        if reason := reason_to_skip(step, recipe, blank(recipe)):
+            return StepInfo(step.name, 0.0, False, reason)
+        return StepInfo(step.name, step.fridge_time(bench.rig), step.drifts, None)
+
+    return list(map(info, recipe.outline(known)))
 
 
 def run_experiment(
@@ -226,7 +299,7 @@ def run_experiment(
     known = bench.nominal_figures()
     if calibration is not None:
         used = usable_calibration(bench, calibration, db, sample, with_loop=True)
-        known |= used.figures
+        known |= used.known
         for caveat in (*used.caveats, *mismatches(used, bench, sample)):
             warnings.warn(caveat, HpfWarning, stacklevel=2)
     steps = list(own_steps(experiment, bench, known))

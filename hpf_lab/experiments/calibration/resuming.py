@@ -1,87 +1,59 @@
-"""Finding the steps of an unfinished calibration that need not be measured again."""
+"""An unfinished calibration, put together again from the runs of its steps."""
 
-import hashlib
-import math
-from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from pydantic import model_validator
 
-from ..._base.errors import CalibrationError, InputError
+from ..._base.errors import InputError
 from ..._base.versioned import Stored
-from ...model.operators import Floats
+from ...results.basis import Situation
+from ...results.calibration import Calibration
+from ...results.derived import resolved
 from ...results.figure import Figure
+from ...results.readout import Readout
+from ...results.settings import Settings
 from ...results.step import StepResult
 from ...storage import list_runs, open_run
 from ...storage.calibrations import load_calibration
-from ...storage.files.table_json import table_to_json
 from ...storage.files.text import PathLike
-from ...storage.steps import STEP, columns_of, step_of
-from .schedule import Recipe
-from .step import Experiment
-from .step_plan import HELD_BY_INSTRUMENTS
-
-_FINISHED = ("calibration", "complete")
+from ...storage.steps import STEP, step_of
+from .step import LEFT_OUT
 
 
 class Checkpoint(Stored):
     """Stored with each step of a whole calibration, so that even a killed one can be resumed.
 
     Attributes:
-        earlier: The GUIDs of the steps before this one.
-        played: A digest of what this step played.
-        held: The frequencies and offsets that the instruments held for it.
-        fingerprint: Of the station at the time.
+        earlier: The GUIDs of the other steps that had been taken.
+        situation: The station at the time.
+        given: The figures that the lab gave.
+        left_out: The steps that the lab had skipped.
+        fingerprint: All that version 2 kept of the instruments' settings.
     """
 
     earlier: list[str]
-    played: str
-    held: dict[str, Figure]
-    fingerprint: dict[str, str]
+    situation: Situation | None = None
+    given: dict[str, Figure] = {}
+    left_out: list[str] = []
+    fingerprint: dict[str, str] = {}
 
-
-def digest_of(experiment: Experiment) -> str:
-    """Differs if the step would play anything else. The number of shots does not count."""
-    plan = experiment.plan()
-    sequence = experiment.played(plan)
-    table = sequence.table and table_to_json(sequence.table)
-    outline = plan.tunings(), sequence.windows, sequence.reset_time, sequence.sample_rate, table
-    digest = hashlib.sha256(repr(outline).encode())
-    digest.update(np.asarray(plan.points, float).tobytes())
-    for segment in sequence.segments:
-        digest.update(repr((segment.trigger, sorted(segment.waveforms))).encode())
-        for channel in sorted(segment.waveforms):
-            digest.update(segment.waveforms[channel].tobytes())
-    return digest.hexdigest()[:16]
-
-
-def checkpoint_of(experiment: Experiment, earlier: list[StepResult], recipe: Recipe) -> Checkpoint:
-    """What to store with ``experiment``, which follows the steps ``earlier`` of ``recipe``."""
-    return Checkpoint(
-        earlier=[step.guid for step in earlier if step.guid],
-        played=digest_of(experiment),
-        held={name: x for name, x in experiment.known.items() if name in HELD_BY_INSTRUMENTS},
-        fingerprint=recipe.bench.fingerprint(),
-    )
-
-
-@dataclass(frozen=True)
-class StoredStep:
-    """A step of an unfinished calibration, as the database has it."""
-
-    result: StepResult
-    checkpoint: Checkpoint
-    data: dict[str, Floats]
-    sample: str
+    @model_validator(mode="before")
+    @classmethod
+    def _migrated(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: x for name, x in fields.items() if name not in ("played", "held")}
 
 
 def _latest_unfinished(db: PathLike, sample: str | None) -> int:
-    runs = [info for info in list_runs(db) if sample in (None, info.sample)]
-    for info in reversed([info for info in runs if info.kind == STEP]):
+    finished = []
+    for info in reversed([info for info in list_runs(db) if sample in (None, info.sample)]):
+        if (info.kind, info.status) == ("calibration", "complete"):
+            finished.append(info.run_id)
+        if info.kind != STEP:
+            continue
         with open_run(info.run_id, db) as stored:
             if "checkpoint" not in stored.metadata:
                 continue
-        finished = (x.run_id for x in runs if (x.kind, x.status) == _FINISHED)
-        for later in (run_id for run_id in finished if run_id > info.run_id):
+        for later in reversed(finished):
             if info.guid in (step.guid for step in load_calibration(later, db).steps):
                 raise InputError(
                     f"there is nothing to resume: the last calibration finished, as run {later}"
@@ -91,51 +63,37 @@ def _latest_unfinished(db: PathLike, sample: str | None) -> int:
     raise InputError(f"there is no unfinished calibration{of_sample} in {db}")
 
 
-def unfinished_steps(run: int | str, db: PathLike, sample: str | None) -> list[StoredStep]:
-    """The steps of the calibration that stopped at ``run``, or of the ``latest`` of ``sample``."""
+def unfinished(run: int | str, db: PathLike, sample: str | None) -> tuple[Calibration, StepResult]:
+    """The calibration that stopped at ``run``, or the ``latest`` of ``sample``, and that step."""
     with open_run(_latest_unfinished(db, sample) if run == "latest" else run, db) as last:
         if last.kind != STEP or "checkpoint" not in last.metadata:
             raise InputError(
                 f"run {run} is no step of a whole calibration, so nothing can resume from it"
             )
-        earlier = Checkpoint.model_validate_json(last.metadata["checkpoint"]).earlier
-        return [
-            StoredStep(
-                step_of(stored),
-                Checkpoint.model_validate_json(stored.metadata["checkpoint"]),
-                columns_of(stored),
-                stored.dataset.sample_name,
-            )
-            for stored in (*map(last.other, earlier), last)
+        checkpoint = Checkpoint.model_validate_json(last.metadata["checkpoint"])
+        runs = [*map(last.other, checkpoint.earlier), last]
+        # A step that was taken again keeps its place, and a later run replaces the earlier.
+        steps = list({step.name: step for step in map(step_of, runs)}.values())
+        situations = [Checkpoint.model_validate_json(x.metadata["checkpoint"]) for x in runs]
+        stopped_at = step_of(last)
+        measured = [step for step in steps if step.status == "measured"]
+        if ", retuned" in stopped_at.name and stopped_at.status != "measured":
+            # Only the step before it calls for it.
+            measured.pop()
+        figures = {name: x for step in measured for name, x in step.figures.items()}
+        skipped = [
+            StepResult(name=x, status="skipped", reason=LEFT_OUT) for x in checkpoint.left_out
         ]
-
-
-def still_valid(recipe: Recipe, stored: list[StoredStep]) -> list[StepResult]:
-    """The leading steps that would play the same today, and find the same in the same data.
-
-    A refusal often asks for another setting. This finds the first step that the change touches.
-    """
-    # The unfinished calibration may have left the sources retuned, which changes the guesses.
-    known = recipe.bench.nominal_figures() | stored[0].checkpoint.held
-    experiments = (step for step in recipe.steps(known) if isinstance(step, Experiment))
-    valid = []
-    for step, experiment in zip(stored, experiments, strict=False):
-        if step.result.status != "measured" or experiment.name != step.result.name:
-            break
-        if digest_of(experiment) != step.checkpoint.played:
-            break
-        try:
-            if not _same(experiment.fit(step.data).figures, step.result.figures):
-                break
-        except CalibrationError:
-            break
-        known |= step.result.figures
-        valid.append(step.result)
-    return valid
-
-
-def _same(found: dict[str, Figure], before: dict[str, Figure]) -> bool:
-    return found.keys() == before.keys() and all(
-        math.isclose(x.value, before[name].value, rel_tol=1e-6, abs_tol=0.01 * x.error)
-        for name, x in found.items()
-    )
+        calibration = Calibration(
+            figures=resolved(figures) if "q1_relaxation_rate" in figures else figures,
+            given=checkpoint.given,
+            readout=Readout(edges=[], counts=[]),
+            settings=Settings.model_validate_json(last.metadata["settings"]),
+            steps=[*measured, *skipped],
+            situations={x.situation.key: x.situation for x in situations if x.situation},
+            fingerprint=checkpoint.fingerprint,
+            sample=last.dataset.sample_name,
+            timestamp=min(step.timestamp for step in steps),
+            simulated=stopped_at.simulated,
+        )
+    return calibration, stopped_at

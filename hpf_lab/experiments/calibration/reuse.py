@@ -1,25 +1,27 @@
-"""Choosing a stored calibration, and judging whether it still fits the station."""
+"""Choosing a stored calibration, and saying how it no longer fits the station."""
 
-import math
-import time
 import warnings
-from collections.abc import Mapping
 
 from hpf_drivers import InputError
 
 from ..._base.errors import HpfWarning
+from ..._base.identity import run_name
+from ...results import version_1
+from ...results.basis import Change, Situation
 from ...results.calibration import Calibration
-from ...results.figure import QUBITS, Figure
+from ...results.derived import resolved
+from ...results.figure import Figure
 from ...station.bench import Bench
 from ...storage.calibrations import load_calibration
 from ...storage.files.text import PathLike
-from ..shots.loop_offsets import y_volts_per_rate
+from .staleness import doubts, stale_steps
 
 DEFAULT_SAMPLE = "unnamed"
 # No scaling law is trusted for these: mixers and amplifiers compress, and an offset or a Stark
-# phase that is a few percent off biases F with nothing to show for it.
-_BINDING_SETTINGS = ("pulse_length", "pulse_shape", "readout_amplitude", "target_k")
-_NOTABLE_SETTINGS = ("sample_rate", "reset_time")
+# phase that is a few percent off costs F with nothing to show for it.
+_BINDING = ("pulse_length", "pulse_shape", "readout_amplitude", "measurement_amplitude", "target_k")
+_NOTABLE_BEFORE_VERSION_3 = (*_BINDING, "sample_rate", "reset_time")
+_UPDATE = "Run hpf-lab calibrate --update"
 
 
 def named_sample(sample: str | None) -> str | None:
@@ -32,6 +34,11 @@ def other_sample(first: str | None, second: str | None) -> bool:
     return len({first, second} - {DEFAULT_SAMPLE, None}) > 1
 
 
+def name_of(calibration: Calibration) -> str:
+    """What a message calls ``calibration``."""
+    return f"the calibration of {run_name(calibration.run_id, calibration.guid)}"
+
+
 def require_real_on_hardware(what: str, simulated: bool, bench: Bench) -> None:
     """Refuse ``what``, if it is ``simulated``, on a ``bench`` of real instruments."""
     if simulated and not bench.simulated:
@@ -41,67 +48,63 @@ def require_real_on_hardware(what: str, simulated: bool, bench: Bench) -> None:
         )
 
 
-def changed_instruments(fingerprint: Mapping[str, str], bench: Bench) -> list[str]:
-    """The instruments of ``bench`` whose settings are not those behind ``fingerprint``."""
-    return sorted({name for name, _ in fingerprint.items() ^ bench.fingerprint().items()})
+def with_given(calibration: Calibration, given: dict[str, Figure]) -> Calibration:
+    """``calibration``, with the figures that the lab has ``given`` in place of its own."""
+    new = {name: x for name, x in given.items() if calibration.given.get(name) != x}
+    if not new:
+        return calibration
+    figures = resolved({**calibration.figures, **calibration.given, **new})
+    return calibration.model_copy(update={"figures": figures, "given": calibration.given | new})
 
 
-def _changed_settings(calibration: Calibration, bench: Bench, names: tuple[str, ...]) -> list[str]:
-    def same(then: object, now: object) -> bool:
-        if isinstance(then, float) and isinstance(now, float):
-            return math.isclose(then, now, rel_tol=1e-9)
-        return then == now
-
-    then, now = dict(calibration.settings), dict(bench.settings)
-    return [name for name in names if not same(then[name], now[name])]
-
-
-def _from_version_1(calibration: Calibration, bench: Bench) -> Calibration:
-    """Version 1 knew square pulses alone, so ``bench`` plays those, and one offset in the loop."""
-    bench.settings = bench.settings.model_copy(update={"pulse_shape": "square"})
-    figures = calibration.known
-    for qubit in QUBITS if calibration.has_loop and "q1_gate_cancel" not in figures else ():
-        # The digitizer's offset lies ahead of the gate. Only a simulated one leaked past it.
-        per_rate = y_volts_per_rate(calibration.settings, figures, qubit)
-        gated = figures["signal_offset"].value * figures[f"{qubit}_loop_gain"].value * per_rate
-        figures[f"{qubit}_gate_cancel"] = Figure(value=gated, unit="V/V")
-        if calibration.simulated:
-            figures[f"{qubit}_gate_cancel"] = figures[f"{qubit}_offset_cancel"]
-            figures[f"{qubit}_offset_cancel"] = Figure(value=0.0, unit="V/V")
-    return calibration.model_copy(update={"figures": figures})
-
-
-def usable_calibration(
+def stored_calibration(
     bench: Bench, calibration: Calibration | int | str, db: PathLike, sample: str, with_loop: bool
 ) -> Calibration:
-    """Load a calibration if need be, and refuse it if its figures cannot hold on this station.
+    """``calibration``, loaded if need be, with the figures that ``bench`` gives.
 
-    Args:
-        bench: The station as it is now.
-        calibration: Itself, its run, or ``"latest"``.
-        db: The database that holds that run.
-        sample: Whose calibration ``"latest"`` prefers.
-        with_loop: Whether ``"latest"`` prefers one that measured the analog loop.
-
-    Returns:
-        The calibration, which from here on judges its caveats by the present settings.
+    ``latest`` prefers one of ``sample``, and ``with_loop`` one that measured the analog loop.
     """
     if not isinstance(calibration, Calibration):
         calibration = load_calibration(
             calibration, db, with_loop=with_loop, sample=named_sample(sample)
         )
-    name = f"the calibration of run {calibration.run_id}"
-    require_real_on_hardware(name, calibration.simulated, bench)
-    if not calibration.readout.levels:
-        calibration = _from_version_1(calibration, bench)
-    # An amplitude that calibration found replaces the setting, which was then only a guess.
-    tone = () if "measurement_amplitude" in calibration.figures else ("measurement_amplitude",)
-    if changed := _changed_settings(calibration, bench, (*_BINDING_SETTINGS, *tone)):
-        then, now = dict(calibration.settings), dict(bench.settings)
-        values = " and ".join(f"setup.{x} = {then[x]} (now {now[x]})" for x in changed)
+    require_real_on_hardware(name_of(calibration), calibration.simulated, bench)
+    return with_given(calibration, bench.given())
+
+
+def _changed_settings(calibration: Calibration, now: Situation) -> dict[str, Change]:
+    """The settings that have changed under a step of ``calibration``, by their names."""
+    overall = Situation(settings=calibration.settings).changed_settings(now)
+    if "measurement_amplitude" in calibration.figures:
+        overall.pop("measurement_amplitude", None)
+    if not calibration.situations:
+        return {name: x for name, x in overall.items() if name in _NOTABLE_BEFORE_VERSION_3}
+    # A target that is new has no step yet that could be stale.
+    changed = {name: x for name, x in overall.items() if name == "target_k"}
+    for reasons in stale_steps(calibration, now).values():
+        changed |= reasons.settings
+    return changed
+
+
+def usable_calibration(
+    bench: Bench, calibration: Calibration | int | str, db: PathLike, sample: str, with_loop: bool
+) -> Calibration:
+    """`stored_calibration`, refused if its figures cannot hold on ``bench``.
+
+    From here on it judges its caveats by the present settings.
+    """
+    calibration = stored_calibration(bench, calibration, db, sample, with_loop)
+    if version_1.is_version_1(calibration.readout):
+        bench.settings = bench.settings.model_copy(update={"pulse_shape": "square"})
+        figures = version_1.with_gate_offsets(
+            calibration.known, calibration.settings, calibration.simulated
+        )
+        calibration = calibration.model_copy(update={"figures": figures})
+    changed = _changed_settings(calibration, Situation(settings=bench.settings))
+    if binding := [str(change) for name, change in changed.items() if name in _BINDING]:
         raise InputError(
-            f"{name} was taken with {values}, so its figures do not hold. Set that back, or "
-            "calibrate again"
+            f"{name_of(calibration)} was taken with {' and '.join(binding)}, so its figures do not "
+            "hold. Set that back, or run hpf-lab calibrate --update"
         )
     present = None if bench.settings == calibration.settings else bench.settings
     return calibration.model_copy(update={"reused_with": present})
@@ -121,8 +124,7 @@ def reused_calibration(
     calibration = usable_calibration(bench, calibration, db, sample, needs_loop)
     if needs_loop and not calibration.has_loop:
         raise InputError(
-            f"the calibration of run {calibration.run_id} left out the loop, which feedback "
-            "needs. Calibrate again"
+            f"{name_of(calibration)} left out the loop, which feedback needs. {_UPDATE}"
         )
     for caveat in (*calibration.caveats, *mismatches(calibration, bench, sample)):
         warnings.warn(caveat, HpfWarning, stacklevel=3)
@@ -131,13 +133,19 @@ def reused_calibration(
 
 def mismatches(calibration: Calibration, bench: Bench, sample: str) -> list[str]:
     """A sentence for each way in which ``calibration`` may not hold for ``sample`` on ``bench``."""
-    age, problems = time.time() - calibration.timestamp, []
+    now = bench.situation()
+    stale, problems = stale_steps(calibration, now), list(doubts(calibration, bench, now))
+    for name, change in _changed_settings(calibration, now).items():
+        steps = [step for step, reasons in stale.items() if name in reasons.settings]
+        problems.append(f"was taken with {change}" + _in_steps(steps))
+    for move in dict.fromkeys(move for reasons in stale.values() for move in reasons.figures):
+        steps = [step for step, reasons in stale.items() if move in reasons.figures]
+        problems.append(f"is out of step with itself, since {move}" + _in_steps(steps))
+    problems = [f"{problem}. {_UPDATE}" for problem in problems]
     if other_sample(sample, calibration.sample):
-        problems.append(f"is of the sample {calibration.sample!r}")
-    if age > bench.setup.calibration_lifetime():
-        problems.append(f"is {age / 3600:.1f} hours old (calibrate --refresh renews it)")
-    changed = _changed_settings(calibration, bench, _NOTABLE_SETTINGS)
-    changed += changed_instruments(calibration.fingerprint, bench)
-    if changed:
-        problems.append(f"was taken with other settings of {', '.join(changed)}")
-    return [f"the calibration of run {calibration.run_id} {problem}" for problem in problems]
+        problems.insert(0, f"is of the sample {calibration.sample!r}")
+    return [f"{name_of(calibration)} {problem}" for problem in problems]
+
+
+def _in_steps(names: list[str]) -> str:
+    return f", which makes {', '.join(map(repr, names))} stale" if names else ""

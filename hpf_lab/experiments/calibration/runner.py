@@ -1,25 +1,25 @@
-"""Running the steps of a whole calibration, and storing what they found."""
+"""Going through the schedule, and taking the steps that are due."""
 
 import time
-import warnings
-from collections.abc import Iterator
-from collections.abc import Sequence as Listing
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-import numpy as np
-
-from ..._base.errors import CalibrationError, HpfWarning
 from ..._base.progress import track
+from ...results.basis import Renewal
 from ...results.calibration import Calibration
-from ...results.figure import Figure
+from ...results.readout import Readout
 from ...results.step import StepResult
 from ...station.bench import Bench
-from ...storage import Database, Variable
+from ...storage import Database
+from .ledger import Ledger, given_names
 from .refusal import RefusedError
-from .resuming import checkpoint_of
-from .schedule import Recipe
-from .step import Skipped
+from .resuming import Checkpoint
+from .schedule import Recipe, step_key
+from .staleness import basis_of
+from .step import LEFT_OUT, Experiment, Skipped
 from .take_step import take_step
+
+_ALL_GIVEN = "its figures were given"
 
 
 def skipped_step(step: Skipped, bench: Bench) -> StepResult:
@@ -31,7 +31,7 @@ def skipped_step(step: Skipped, bench: Bench) -> StepResult:
 
 @contextmanager
 def pointing_to_the_report(database: Database) -> Iterator[None]:
-    """Tell the user where in ``database`` a refused fit can be seen."""
+    """Tell the user where in ``database`` a refused fit can be seen, and how to get past it."""
     try:
         yield
     except RefusedError as error:
@@ -44,83 +44,147 @@ def pointing_to_the_report(database: Database) -> Iterator[None]:
         raise
 
 
-def calibrate_whole(
-    recipe: Recipe, database: Database, kept: Listing[StepResult] = ()
-) -> Calibration:
-    """Run every step of ``recipe``, and store the whole as one more run.
+def blank(recipe: Recipe) -> Calibration:
+    """A calibration of which no step has been taken."""
+    return Calibration(
+        figures={},
+        given=recipe.bench.given(),
+        readout=Readout(edges=[], counts=[]),
+        settings=recipe.bench.settings,
+        timestamp=time.time(),
+        simulated=recipe.bench.simulated,
+    )
 
-    Args:
-        recipe: The station and its steps.
-        database: Where to store them.
-        kept: The leading steps of an unfinished calibration, which are not measured again.
+
+def reason_to_skip(step: Experiment, recipe: Recipe, base: Calibration) -> str:
+    """Why ``step`` is not to be taken although the station could take it, or nothing."""
+    gives, before = step.spelt_out(step.gives), base.skipped.get(step.name)
+    if step_key(step.name) in recipe.skipped or before == LEFT_OUT:
+        return LEFT_OUT
+    return _ALL_GIVEN if gives and given_names(base).issuperset(gives) else ""
+
+
+class Runner:
+    """Makes a new calibration from ``base`` by the steps of ``recipe``, stored in ``database``.
+
+    Attributes:
+        taken: The reason for each step that has been taken in full.
+        offered: The names of the steps that the schedule has had in the latest pass.
+    """
+
+    def __init__(self, recipe: Recipe, database: Database, base: Calibration) -> None:
+        self.recipe, self.bench, self.database = recipe, recipe.bench, database
+        self.ledger = Ledger(recipe, base)
+        self.taken: dict[str, str] = {}
+        self.offered: set[str] = set()
+        self.fridge_time = 0.0
+        self._previous: str | None = None
+
+    def steps(self) -> Iterator[Experiment]:
+        """One pass: each step that could be taken. The others are listed as skipped."""
+        ledger, self._previous, self.offered = self.ledger, None, set()
+        total = len(list(self.recipe.steps(ledger.known)))
+        for step in track(self.recipe.steps(ledger.known), "calibrating", total):
+            if isinstance(step, Skipped):
+                self._skip(step)
+            elif reason := reason_to_skip(step, self.recipe, ledger.base):
+                ledger.keep_guesses(step.spelt_out(step.gives))
+                self._skip(Skipped(step.name, reason))
+            else:
+                yield step
+            self.offered.add(step.name)
+            self._previous = step.name if ledger.result(step.name) else self._previous
+
+    def _skip(self, step: Skipped) -> None:
+        before = self.ledger.result(step.name)
+        if before is None or before.status != "measured":
+            self.ledger.put(skipped_step(step, self.bench), self._previous)
+
+    def due(self, step: Experiment) -> str:
+        """Why ``step`` has to be taken, or nothing."""
+        before = self.ledger.result(step.name)
+        if before is None or before.basis is None:
+            return "it had not been taken"
+        return str(self.ledger.why_stale(before))
+
+    def measure(
+        self, step: Experiment, share: float = 1.0, metadata: Mapping[str, str] | None = None
+    ) -> StepResult:
+        """Play and fit ``step`` with a ``share`` of its shots. Nothing is adopted."""
+        basis = basis_of(step, self.ledger.now, self.ledger.known)
+        try:
+            result = take_step(step, self.bench, self.database, share, basis, metadata)
+        except RefusedError as error:
+            self.fridge_time += error.step.fridge_time
+            raise
+        self.fridge_time += result.fridge_time
+        return result
+
+    def adopt(self, step: Experiment, result: StepResult, why: str, asked: bool = False) -> None:
+        """Make ``result`` a part of the calibration."""
+        self.ledger.adopt(step, result, self._previous, asked)
+        self.taken.setdefault(step.name, why)
+
+    def renewal(self, checked: list[str]) -> Renewal:
+        """The account of this work, in which the steps ``checked`` passed their checks."""
+        passed = [name for name in checked if name not in self.taken]
+        return Renewal(checked=passed, repeated=self.taken, fridge_time=self.fridge_time)
+
+
+def calibrate_whole(
+    recipe: Recipe, database: Database, unfinished: Calibration | None = None
+) -> Calibration:
+    """Take every step of ``recipe`` that an ``unfinished`` calibration lacks, and store the whole.
 
     Returns:
         The calibration, with its figures set in the instruments.
     """
-    bench = recipe.bench
-    known = bench.nominal_figures()
-    total = len(recipe.outline(known))
-    found: dict[str, Figure] = {}
-    steps: list[StepResult] = []
-    unused = list(kept)
-    bench.reseed(database.seed, stage=0)
+    runner = Runner(recipe, database, unfinished or blank(recipe))
+    ledger = runner.ledger
+    recipe.outline(ledger.known)
+    ledger.resume()
+    recipe.bench.reseed(database.seed, stage=0)
     try:
         with pointing_to_the_report(database):
-            for step in track(recipe.steps(known), "calibrating", total):
-                if isinstance(step, Skipped):
-                    result = skipped_step(step, bench)
-                elif unused and unused[0].name == step.name:
-                    result = unused.pop(0)
-                else:
-                    unused.clear()
-                    checkpoint = checkpoint_of(step, steps, recipe).model_dump_json()
-                    result = take_step(step, bench, database, metadata={"checkpoint": checkpoint})
-                steps.append(result)
-                known |= result.figures
-                found |= result.figures
+            for step in runner.steps():
+                if why := runner.due(step):
+                    checkpoint = Checkpoint(
+                        earlier=[x.guid for x in ledger.steps if x.guid],
+                        situation=ledger.now,
+                        given=ledger.base.given,
+                        left_out=[x.name for x in ledger.steps if x.reason == LEFT_OUT],
+                    )
+                    metadata = {"checkpoint": checkpoint.model_dump_json()}
+                    runner.adopt(step, runner.measure(step, metadata=metadata), why)
     except (Exception, KeyboardInterrupt) as error:
-        if done := sum(step.status == "measured" for step in steps):
+        if done := sum(step.status == "measured" for step in ledger.steps):
             error.add_note(
                 f"The {done} finished steps are kept. To go on from there: hpf-lab calibrate "
                 "--resume, with the same station and database."
             )
+        if isinstance(error, RefusedError):
+            error.add_note(_way_round(step))
         raise
-
-    readouts = [step.readout for step in steps if step.readout]
-    if not readouts:
-        raise CalibrationError("no step measured the readout's response, which tomography needs")
-    calibration = Calibration(
-        figures=found,
-        readout=readouts[-1],
-        settings=bench.settings,
-        steps=steps,
-        fingerprint=bench.fingerprint(),
-        sample=database.sample,
-        # A resumed calibration is as old as its oldest step.
-        timestamp=kept[0].timestamp if kept else time.time(),
-        simulated=bench.simulated,
-    )
-    return store_calibration(calibration, bench, database)
+    ledger.settle()
+    # A resumed calibration is as old as its oldest step.
+    return ledger.store(database, None, renewed=not (unfinished and unfinished.steps))
 
 
-def store_calibration(calibration: Calibration, bench: Bench, database: Database) -> Calibration:
-    """Give ``bench`` the figures, write ``calibration`` as a run and warn of its caveats."""
-    bench.update(calibration.known)
-    misfits = [x.reduced_chi_square for x in calibration.fits if x.reduced_chi_square is not None]
-    variables = [
-        Variable("fit", "Fit, in the order taken"),
-        Variable("reduced_chi_square", "Reduced chi-square", "", "fit", len(misfits)),
-    ]
-    metadata = {
-        "calibration": calibration.model_dump_json(),
-        "summary": f"k = {calibration['k']}, eta = {calibration['eta']}",
-    }
-    parents = {step.guid: "fitted from" for step in calibration.steps if step.guid}
-    if calibration.based_on:
-        parents[calibration.based_on] = "based on"
-    snapshot = bench.snapshot()
-    with database.run("calibration", "calibration", variables, metadata, snapshot, parents) as run:
-        run.add({"fit": np.arange(1, len(misfits) + 1), "reduced_chi_square": np.array(misfits)})
-    for caveat in calibration.caveats:
-        warnings.warn(caveat, HpfWarning, stacklevel=4)
-    return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})
+def _way_round(step: Experiment) -> str:
+    gives = ", ".join(step.spelt_out(step.gives))
+    giving = f", and --given NAME=VALUE for any that you know of {gives}" if gives else ""
+    return f'To do without this step, add --skip "{step.name}"{giving}.'
+
+
+def calibrate_steps(
+    recipe: Recipe, database: Database, base: Calibration, keys: set[str], onwards: bool
+) -> Calibration:
+    """Take the steps ``keys`` of ``base`` again and, if ``onwards``, all after the first."""
+    runner = Runner(recipe, database, base)
+    recipe.bench.reseed(database.seed, stage=0)
+    with pointing_to_the_report(database):
+        for step in runner.steps():
+            if step_key(step.name) in keys or (onwards and runner.taken):
+                runner.adopt(step, runner.measure(step), "it was asked for", asked=True)
+    runner.ledger.settle()
+    return runner.ledger.store(database, runner.renewal([]), renewed=False)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 from hpf_drivers import Rig
 
 from ..._base.errors import InputError, suggestion
-from ...results.catalogue import Figures, UnknownFigureError
+from ...results.catalogue import CATALOGUE, Figures, UnknownFigureError
 from ...results.settings import Settings
 from ...station.bench import Bench
 from ...storage import Variable
@@ -58,11 +58,22 @@ class Recipe:
         bench: The station.
         loop: Whether the analog loop and the look-ups are to be measured, where there are any.
         extra: A lab's own steps. Each follows the step that its ``after`` names, or else all.
+        skip: The names of steps to leave out, beside those of ``setup.skip``.
     """
 
     bench: Bench
     loop: bool = True
     extra: tuple[OwnSteps, ...] = ()
+    skip: tuple[str, ...] = ()
+
+    @property
+    def _to_skip(self) -> list[str]:
+        return [name for name in (*self.skip, *self.bench.setup.skip().split(";")) if name.strip()]
+
+    @property
+    def skipped(self) -> set[str]:
+        """The keys of the steps that the lab has left out."""
+        return set(map(step_key, self._to_skip))
 
     def steps(self, known: Figures) -> Iterator[Step]:
         """``known`` is read afresh for each step, so the caller may add to it as results come."""
@@ -103,7 +114,23 @@ class Recipe:
                     raise InputError(f"two steps are called {step.name!r}: rename yours")
                 if isinstance(step, Experiment):
                     self._try_out(step)
+        for name in self._to_skip:
+            if step_key(name) not in keys and "retuned" not in name:
+                raise InputError(f"there is no step {name!r} to skip. {suggestion(name, names)}")
+        self._require_figures([x for x in steps if isinstance(x, Experiment)], known)
         return steps
+
+    def _require_figures(self, steps: list[Experiment], known: Figures) -> None:
+        """Refuse to skip the only step that gives a figure which nothing can stand for."""
+        taken = [step for step in steps if step_key(step.name) not in self.skipped]
+        coming = {name for step in taken for name in step.spelt_out(step.gives)}
+        needed = {name for step in taken for name in step.spelt_out(step.needs)}
+        for step in (step for step in steps if step not in taken):
+            if "readout_assignment" in step.gives:
+                raise InputError(f"{step.name!r} cannot be skipped, since tomography needs it")
+            for name in set(step.spelt_out(step.gives)) & needed - coming - known.keys():
+                if name not in CATALOGUE or CATALOGUE[name].absent is None:
+                    raise InputError(f"to skip {step.name!r}, give {name}, which later steps need")
 
     def _try_out(self, step: Experiment) -> None:
         """A mistake in a lab's plan should show now, and not after minutes of other steps."""

@@ -31,6 +31,7 @@ from .step_plan import Batch, StepPlan, batches_of, play
 
 __all__ = [
     "FEWEST_SHOTS",
+    "LEFT_OUT",
     "Cause",
     "Columns",
     "Experiment",
@@ -46,6 +47,8 @@ Columns = Mapping[str, Floats]
 _GOOD_VARIANCE = 0.31
 _MOST_EXTRA_SHOTS = 8.0
 FEWEST_SHOTS = 200
+LEFT_OUT = "the lab asked for that"
+"""The reason that a calibration gives for a step that the lab had it skip."""
 
 
 @dataclass(frozen=True)

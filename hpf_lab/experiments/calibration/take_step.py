@@ -10,6 +10,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from ..._base.errors import CalibrationError, InputError
+from ...results.basis import Basis
+from ...results.catalogue import CATALOGUE
 from ...results.figure import Cause, Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
@@ -32,8 +34,8 @@ def take_step(
     experiment: Experiment,
     bench: Bench,
     database: Database,
-    *,
     share: float = 1.0,
+    basis: Basis | None = None,
     metadata: Mapping[str, str] | None = None,
 ) -> StepResult:
     """Tune the instruments to what ``experiment`` knows, then acquire, store and fit.
@@ -43,6 +45,7 @@ def take_step(
         bench: Where to play it.
         database: Where to store it.
         share: The fraction of its usual shots to take.
+        basis: What it rests on.
         metadata: More to store with its run.
 
     Returns:
@@ -67,14 +70,16 @@ def take_step(
     }
     with database.run(experiment.name, STEP, variables, stored, bench.snapshot()) as writer:
         writer.add(arrays)
+        now = time.time()
         step = StepResult(
             name=experiment.name,
             fridge_time=fridge_time,
-            timestamp=time.time(),
+            timestamp=now,
+            basis=basis,
             simulated=bench.simulated,
             run_id=writer.run_id,
             guid=writer.guid,
-            **_outcome(experiment, data, bench),
+            **_outcome(experiment, data, bench, now),
         )
         found = {"step": step.model_dump_json(), "summary": _summary(step)}
         if step.status == "refused":
@@ -87,13 +92,22 @@ def take_step(
     return step
 
 
-def _outcome(experiment: Experiment, data: Columns, bench: Bench) -> dict[str, Any]:
+def _outcome(experiment: Experiment, data: Columns, bench: Bench, now: float) -> dict[str, Any]:
     """The fields of a `StepResult` that the fit decides."""
 
     def named(text: str) -> str:
         for role in ("awg", "digitizer", "controller"):
             text = text.replace(f"{{{role}}}", getattr(bench.rig, role).name)
         return text
+
+    def stamped(name: str, figure: Figure) -> Figure:
+        origin = "derived" if name in CATALOGUE and CATALOGUE[name].derived else figure.origin
+        if figure.timestamp:
+            # The step has handed on a figure that it knew.
+            return figure
+        return figure.model_copy(
+            update={"origin": origin, "step": experiment.name, "timestamp": now}
+        )
 
     experiment.drawn = ()
     try:
@@ -114,7 +128,7 @@ def _outcome(experiment: Experiment, data: Columns, bench: Bench) -> dict[str, A
     if not (isinstance(fit, Fit) and all(isinstance(x, Figure) for x in fit.figures.values())):
         raise InputError(f"the fit of {experiment.name!r} must return Fit({{name: Figure}})")
     return {
-        "figures": fit.figures,
+        "figures": {name: stamped(name, figure) for name, figure in fit.figures.items()},
         "curves": fit.panels,
         "readout": fit.readout,
         "transient": fit.transient,
@@ -131,4 +145,5 @@ def _summary(step: StepResult) -> str:
 
 
 def _figures_json(figures: Mapping[str, Figure]) -> str:
-    return json.dumps({name: figure.model_dump() for name, figure in figures.items()})
+    number = {"value", "error", "unit"}
+    return json.dumps({name: figure.model_dump(include=number) for name, figure in figures.items()})

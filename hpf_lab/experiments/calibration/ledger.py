@@ -1,0 +1,199 @@
+"""A calibration in the making: its steps and figures so far, and storing it."""
+
+import time
+import warnings
+
+import numpy as np
+
+from ..._base.errors import CalibrationError, HpfWarning
+from ...results.basis import Basis, Renewal, Situation
+from ...results.calibration import Calibration
+from ...results.catalogue import CATALOGUE, TRIMMED, spelt_out
+from ...results.derived import fresh_efficiency, kept_as, resolved
+from ...results.figure import QUBITS, Figure
+from ...results.step import StepResult
+from ...station.bench import Bench
+from ...storage import Database, Variable
+from ...storage.calibrations import linked
+from .schedule import Recipe
+from .staleness import Reasons, basis_of, has_moved, why_stale
+from .step import Experiment
+
+
+class Ledger:
+    """Starts as ``base``, and takes in the results of steps.
+
+    Attributes:
+        known: The figures that steps are made with: guesses, replaced as results come.
+        steps: The results, in the schedule's order.
+    """
+
+    def __init__(self, recipe: Recipe, base: Calibration) -> None:
+        bench = recipe.bench
+        self.bench, self.base, self.now = bench, base, bench.situation()
+        self.known = resolved(bench.nominal_figures() | base.figures | base.given)
+        self.steps = list(base.steps)
+        self._situations = {**base.situations, self.now.key: self.now}
+        self._kept_guesses = set(base.figures)
+        self._unsettled: dict[str, Experiment] = {}
+        self._declared = {x.name: x for x in recipe.steps(self.known) if isinstance(x, Experiment)}
+        self._give_bases()
+
+    def _give_bases(self) -> None:
+        """A step of version 2 rests on what it declares today, and on the settings of the whole."""
+        then = Situation(settings=self.base.settings)
+        for place, result in enumerate(self.steps):
+            if result.figures and not result.basis:
+                step, self._situations[then.key] = self._declared.get(result.name), then
+                basis = Basis(situation=then.key, uses=[])
+                basis = basis_of(step, then, self.known) if step else basis
+                self.steps[place] = result.model_copy(update={"basis": basis})
+
+    def resume(self) -> None:
+        """The steps so far belong to the pass that goes on, in which later ones refine theirs."""
+        self._unsettled = {
+            x.name: self._declared[x.name]
+            for x in self.steps
+            if x.basis and x.name in self._declared
+        }
+        self._rebase()
+
+    def result(self, name: str) -> StepResult | None:
+        """That of the step ``name``, if there is one."""
+        return next((step for step in self.steps if step.name == name), None)
+
+    def why_stale(self, step: StepResult) -> Reasons:
+        """See `staleness`."""
+        return why_stale(step, self.steps, self.known, self._situations, self.now)
+
+    def put(self, result: StepResult, after: str | None) -> None:
+        """List ``result`` in place of that of its name, or else behind the step ``after``."""
+        names = [step.name for step in self.steps]
+        if result.name in names:
+            self.steps[names.index(result.name)] = result
+        else:
+            self.steps.insert(names.index(after) + 1 if after in names else 0, result)
+
+    def keep_guesses(self, names: list[str]) -> None:
+        """The calibration is to hold these figures even if they are only guessed."""
+        self._kept_guesses.update(names)
+
+    def adopt(self, step: Experiment, result: StepResult, after: str | None, asked: bool) -> None:
+        """Take in ``result`` and its figures.
+
+        Args:
+            step: What was taken.
+            result: What it found.
+            after: The step before it.
+            asked: Whether the user named it. If not, a choice that hardly differs is not made
+                anew, since all that rests on it would have to follow.
+        """
+        self.put(result, after)
+        self._unsettled[step.name] = step
+        later = self.steps[[x.name for x in self.steps].index(step.name) + 1 :]
+        refined = {name for x in later for name in x.figures}
+        for name, found in result.figures.items():
+            before = self.known.get(name)
+            if before and before.is_known and before == self.base.figures.get(name):
+                is_rougher = name in refined and found.error >= before.error
+                is_a_choice = name in CATALOGUE and not (found.error or before.error or asked)
+                if (is_rougher or is_a_choice) and not has_moved(name, before, found):
+                    continue
+            self.known[name] = found
+        # In place, since the schedule reads this same object.
+        figures = resolved(self.known | self.base.given)
+        self.known.clear()
+        self.known.update(figures)
+
+    def settle(self) -> None:
+        """End a pass through the schedule. Its steps rest on the figures as they are now."""
+        self.known.update(fresh_efficiency(self.known))
+        self._rebase()
+        self._unsettled.clear()
+
+    def _rebase(self) -> None:
+        for place, result in enumerate(self.steps):
+            if result.basis and (step := self._unsettled.get(result.name)):
+                needs = basis_of(step, self.now, self.known).needs
+                basis = result.basis.model_copy(update={"needs": needs})
+                self.steps[place] = result.model_copy(update={"basis": basis})
+
+    def drop_obsolete(self, offered: set[str]) -> None:
+        """Forget those stale steps of ours that are not ``offered``, since none calls for them."""
+        self.steps = [
+            step
+            for step in self.steps
+            if step.name in offered
+            or not (step.basis and step.basis.uses is not None and self.why_stale(step))
+        ]
+
+    def vouch(self) -> None:
+        """Every check has passed, so each step that is not stale holds for the present station."""
+        for place, step in enumerate(self.steps):
+            if step.basis and not self.why_stale(step):
+                basis = step.basis.model_copy(update={"situation": self.now.key})
+                self.steps[place] = step.model_copy(update={"basis": basis})
+
+    def _figures(self) -> dict[str, Figure]:
+        figures = {n: x for n, x in self.known.items() if x.is_known or n in self._kept_guesses}
+        for qubit in QUBITS:
+            for trim, corrected in TRIMMED.items():
+                # A trim that made up for a stale figure would now count twice.
+                if any(
+                    has_moved(name, self.base.figures[name], figures[name])
+                    for name in spelt_out(corrected, [qubit])
+                    if name in self.base.figures and name in figures
+                ):
+                    figures.pop(f"{qubit}_{trim}", None)
+        return figures
+
+    def store(self, database: Database, renewal: Renewal | None, renewed: bool) -> Calibration:
+        """Store the calibration, which is fresh if it was ``renewed`` as a whole."""
+        readout = next((x.readout for x in reversed(self.steps) if x.readout), self.base.readout)
+        if not readout.counts:
+            raise CalibrationError(
+                "no step measured the readout's response, which tomography needs"
+            )
+        in_use = {step.basis.situation for step in self.steps if step.basis}
+        update = {
+            "figures": self._figures(),
+            "readout": readout,
+            "settings": self.bench.settings,
+            "steps": self.steps,
+            "situations": {key: x for key, x in self._situations.items() if key in in_use},
+            "sample": database.sample,
+            "renewal": renewal,
+        }
+        if renewed:
+            update |= {"timestamp": time.time(), "fingerprint": self.bench.fingerprint()}
+        return store_calibration(self.base.model_copy(update=update), self.bench, database)
+
+
+def given_names(calibration: Calibration) -> set[str]:
+    """The names under which the figures that were given to ``calibration`` are kept."""
+    return set(map(kept_as, calibration.given))
+
+
+def store_calibration(calibration: Calibration, bench: Bench, database: Database) -> Calibration:
+    """Tune ``bench`` to ``calibration``, and write it as a run that is based on the one it was."""
+    anew = {"based_on": calibration.guid, "run_id": None, "guid": None, "reused_with": None}
+    calibration = linked(calibration.model_copy(update=anew), database)
+    bench.update(calibration.known)
+    misfits = [x.reduced_chi_square for x in calibration.fits if x.reduced_chi_square is not None]
+    variables = [
+        Variable("fit", "Fit, in the order taken"),
+        Variable("reduced_chi_square", "Reduced chi-square", "", "fit", len(misfits)),
+    ]
+    metadata = {
+        "calibration": calibration.model_dump_json(),
+        "summary": f"k = {calibration['k']}, eta = {calibration['eta']}",
+    }
+    parents = {step.guid: "fitted from" for step in calibration.steps if step.guid}
+    if calibration.based_on:
+        parents[calibration.based_on] = "based on"
+    snapshot = bench.snapshot()
+    with database.run("calibration", "calibration", variables, metadata, snapshot, parents) as run:
+        run.add({"fit": np.arange(1, len(misfits) + 1), "reduced_chi_square": np.array(misfits)})
+    for caveat in calibration.caveats:
+        warnings.warn(caveat, HpfWarning, stacklevel=4)
+    return calibration.model_copy(update={"run_id": run.run_id, "guid": run.guid})

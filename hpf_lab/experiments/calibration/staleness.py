@@ -1,0 +1,134 @@
+"""The one rule for what is stale, which every way of repeating steps follows.
+
+A step is stale when
+1. a setting that it ``uses`` has changed;
+2. a figure that it ``needs`` has moved by more than the catalogue's tolerance; or
+3. a rougher step before it has replaced a figure that it had refined.
+
+Any other setting of an instrument, and age, may or may not matter. They put every step in doubt,
+and quick checks settle that.
+"""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from ...results.basis import Basis, Change, Situation
+from ...results.calibration import Calibration
+from ...results.catalogue import CATALOGUE, Figures
+from ...results.derived import difference, kept_as
+from ...results.figure import Figure
+from ...results.step import StepResult
+from ...station.bench import Bench
+from .step import Experiment
+
+# With some 60 figures in a check, noise alone then repeats a step in one update of 30.
+_ERRORS_TO_MOVE = 3.5
+# They size sweeps and limit designs, but enter no result.
+_HARMLESS = {"effort", "longest_wait", "drive_limit", "gain_limit", "tone_limit", "controller"}
+
+
+def tolerance(name: str, value: float) -> float:
+    """The change of the figure ``name`` from ``value`` that matters to what rests on it."""
+    line = CATALOGUE.get(name)
+    return max(line.tolerance, line.share * abs(value)) if line else 0.0
+
+
+def has_moved(name: str, before: Figure, now: Figure) -> bool:
+    """Whether the figure ``name`` has changed by more than noise, and by enough to matter."""
+    change, error = difference(name, before, now)
+    return abs(change) > max(tolerance(name, before.value), _ERRORS_TO_MOVE * error)
+
+
+def could_hide_a_move(name: str, found: Figure) -> bool:
+    """Whether ``found`` is too rough to show a change of the figure ``name`` that matters."""
+    return _ERRORS_TO_MOVE * found.error > tolerance(name, found.value)
+
+
+def moved_text(name: str, before: Figure, now: Figure) -> str:
+    """A phrase on the move of the figure ``name``."""
+    return f"{name} moved from {before} to {now}"
+
+
+def basis_of(step: Experiment, situation: Situation, figures: Figures) -> Basis:
+    """What ``step`` rests on, if it is taken in ``situation`` and with ``figures``."""
+    needs = (name for name in step.spelt_out(step.needs) if name in figures)
+    return Basis(
+        situation=situation.key,
+        uses=None if step.uses is None else list(step.uses),
+        needs={name: figures[name].value for name in needs},
+    )
+
+
+@dataclass(frozen=True)
+class Reasons:
+    """Why a step is stale. It is false if there is no reason.
+
+    Attributes:
+        settings: The changes of settings that it uses, by their names in `Settings`.
+        figures: A phrase for each figure that has moved.
+    """
+
+    settings: dict[str, Change] = field(default_factory=dict)
+    figures: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.settings or self.figures)
+
+    def __str__(self) -> str:
+        settings = (f"it was taken with {change}" for change in self.settings.values())
+        return ", and ".join([*settings, *self.figures])
+
+
+def why_stale(
+    step: StepResult,
+    steps: list[StepResult],
+    figures: Figures,
+    situations: Mapping[str, Situation],
+    now: Situation,
+) -> Reasons:
+    """Apply the rule to one of the ``steps`` of a calibration, which has these ``figures``."""
+    if step.basis is None or step.status != "measured":
+        return Reasons()
+    changed, uses = situations[step.basis.situation].changed_settings(now), step.basis.uses
+    if "measurement_amplitude" in figures and now.settings.target_k:
+        # The amplitude that calibration found replaces the setting, which was only a guess.
+        changed.pop("measurement_amplitude", None)
+    used = changed.keys() - _HARMLESS if uses is None else uses
+    moved = []
+    for name, value in step.basis.needs.items():
+        if present := figures.get(name):
+            before = present.model_copy(update={"value": value, "error": 0.0})
+            if has_moved(name, before, present):
+                moved.append(moved_text(name, before, present))
+    earlier = {x.name for x in steps[: [x.name for x in steps].index(step.name)]}
+    for name in map(kept_as, step.figures):
+        found = figures.get(name)
+        is_later = found and found.origin == "measured" and (found.timestamp or 0) > step.timestamp
+        if found and is_later and found.step in earlier:
+            moved.append(f"{found.step!r} has replaced its {name}")
+    return Reasons({name: x for name, x in changed.items() if name in used}, moved)
+
+
+def stale_steps(calibration: Calibration, now: Situation) -> dict[str, Reasons]:
+    """The reasons of each stale step of ``calibration``, by its name."""
+    steps, figures = calibration.steps, calibration.known
+    found = {x.name: why_stale(x, steps, figures, calibration.situations, now) for x in steps}
+    return {name: reasons for name, reasons in found.items() if reasons}
+
+
+def doubts(calibration: Calibration, bench: Bench, now: Situation) -> Iterator[str]:
+    """Why all of ``calibration`` needs checking: phrases that follow its name."""
+    age = time.time() - calibration.timestamp
+    if age > bench.setup.calibration_lifetime():
+        yield f"is {age / 3600:.1f} hours old"
+    situations = calibration.situations.values()
+    changes = dict.fromkeys(str(x) for then in situations for x in then.changed_conditions(now))
+    if changes:
+        yield f"was taken with {' and '.join(changes)}"
+    elif calibration.fingerprint and not all(then.conditions for then in situations):
+        # Before version 3, a calibration kept only a digest of each instrument's settings.
+        present = bench.fingerprint()
+        others = [x for x, then in calibration.fingerprint.items() if present.get(x, then) != then]
+        if others:
+            yield f"was taken with other settings of {', '.join(sorted(others))}"

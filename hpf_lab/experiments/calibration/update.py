@@ -1,0 +1,230 @@
+"""Making a calibration good again in the least fridge time.
+
+Stale steps are repeated. Each step that drifts is first taken with few shots, as a check of its
+group of figures. If one has moved, the step is repeated in full, and `staleness` finds what rests
+on it. If that is refused, the searches and the steps upstream of it are repeated first.
+"""
+
+import time
+from collections.abc import Mapping
+
+from ...results import version_1
+from ...results.basis import Situation
+from ...results.calibration import Calibration
+from ...results.catalogue import Figures
+from ...results.derived import resolved
+from ...results.figure import Figure
+from ...results.settings import Settings
+from ...results.step import StepResult
+from ...station.bench import Bench
+from ...storage import Database
+from .ledger import Ledger, given_names, store_calibration
+from .refusal import RefusedError
+from .reuse import with_given
+from .runner import Runner, calibrate_whole, pointing_to_the_report, reason_to_skip
+from .schedule import Recipe
+from .staleness import could_hide_a_move, doubts, has_moved, moved_text
+from .step import Experiment
+from .take_step import fewer_shots
+
+# Of 20 s, less room for the heralds.
+_TIME_TO_CHECK = 19.0
+_USUAL_RESET = 100e-6
+# A step whose figures never settle must not keep the fridge for ever.
+_MOST_TAKES = 2
+
+
+def refresh_allowance(settings: Settings) -> float:
+    """The seconds that all checks may take. A longer reset in ``settings`` keeps their shots."""
+    return _TIME_TO_CHECK * max(settings.reset_time / _USUAL_RESET, 1.0)
+
+
+def _seconds_and_shots(step: Experiment) -> tuple[float, int]:
+    """About how long ``step`` takes, with no need to compile it, and its shots at a point."""
+    plan, settings = step.plan(), step.settings
+    played = sum(segment.samples for segment in plan.segments) / settings.sample_rate
+    round_time = played + len(plan.segments) * settings.reset_time
+    return round_time * plan.shots_a_point, plan.shots_a_point
+
+
+def _shares(steps: list[Experiment], settings: Settings) -> dict[str, tuple[float, float]]:
+    """For each step that drifts, the share of its shots that a check takes, and the seconds.
+
+    Each gets the same time, but no more than it takes in full, nor fewer shots than a fit needs.
+    """
+    usual = {step.name: _seconds_and_shots(step) for step in steps if step.drifts}
+    each = refresh_allowance(settings)
+    while True:
+        shares = {name: min(each / seconds, 1.0) for name, (seconds, _) in usual.items()}
+        times = {x: s * fewer_shots(shots, shares[x]) / shots for x, (s, shots) in usual.items()}
+        if sum(times.values()) <= refresh_allowance(settings) or each < 1e-3:
+            return {name: (shares[name], times[name]) for name in usual}
+        each *= 0.97
+
+
+def _takeable(recipe: Recipe, base: Calibration, known: Figures) -> list[Experiment]:
+    steps = (step for step in recipe.outline(known) if isinstance(step, Experiment))
+    return [step for step in steps if not reason_to_skip(step, recipe, base)]
+
+
+class _Update(Runner):
+    def __init__(self, recipe: Recipe, database: Database, base: Calibration, check: bool) -> None:
+        super().__init__(recipe, database, base)
+        self._outline = _takeable(recipe, base, self.ledger.known)
+        shares = _shares(self._outline, self.bench.settings) if check else {}
+        self._unchecked = {name: share for name, (share, _) in shares.items()}
+        self._passed: dict[str, StepResult] = {}
+        self._called_for: dict[str, str] = {}
+        self._takes = dict.fromkeys((step.name for step in self._outline), 0)
+
+    def run(self, check: bool) -> Calibration:
+        with pointing_to_the_report(self.database):
+            while self._one_pass():
+                pass
+        self.ledger.drop_obsolete(self.offered)
+        if check:
+            self.ledger.vouch()
+        return self.ledger.store(self.database, self.renewal(list(self._passed)), renewed=check)
+
+    def _one_pass(self) -> bool:
+        """Returns whether anything changed, so that an earlier step may have become stale."""
+        changed = False
+        for step in self.steps():
+            why = self._called_for.pop(step.name, "")
+            if not why and self._takes.get(step.name, 0) < _MOST_TAKES:
+                why = self.due(step)
+            share, result = self._unchecked.pop(step.name, None), None
+            if share and not why:
+                why, result = self._check(step, share)
+                if why and self._call_for(self._roughly_checked(step), step, why):
+                    return True
+            if not why:
+                continue
+            try:
+                self.adopt(step, result or self.measure(step), why)
+            except RefusedError:
+                upstream = self._giving(step, step.gives) or self._giving(step, step.needs)
+                if self._call_for(upstream, step, why):
+                    return True
+                raise
+            self._takes[step.name], changed = self._takes.get(step.name, 0) + 1, True
+        self.ledger.settle()
+        return changed
+
+    def _check(self, step: Experiment, share: float) -> tuple[str, StepResult | None]:
+        """Why ``step`` has to be repeated, if it has, and the check's result if that will do."""
+        try:
+            found = self.measure(step, share)
+        except RefusedError as error:
+            return f"its check was refused: {error.step.reason}", None
+        known, given = self.ledger.known, given_names(self.ledger.base)
+        now = resolved(known | found.figures)
+        moves = [
+            moved_text(name, known[name], now[name])
+            for name in now
+            if name in known and name not in given and has_moved(name, known[name], now[name])
+        ]
+        if not moves:
+            self._passed[step.name] = found
+        return ", and ".join(moves), found if share == 1 else None
+
+    def _roughly_checked(self, step: Experiment) -> list[str]:
+        """The steps whose checks passed, but could have missed a move of what ``step`` needs."""
+        needs = set(step.spelt_out(step.needs))
+        return [
+            name
+            for name, found in self._passed.items()
+            if name not in self.taken
+            and any(could_hide_a_move(x, found[x]) for x in needs & found.figures.keys())
+        ]
+
+    def _giving(self, step: Experiment, names: tuple[str, ...]) -> list[str]:
+        """The steps before ``step``, and not yet repeated, that give any of these figures."""
+        wanted, earlier = set(step.spelt_out(names)), []
+        for other in self._outline:
+            if other.name == step.name:
+                break
+            if other.name not in self.taken and wanted & set(other.spelt_out(other.gives)):
+                earlier.append(other.name)
+        return earlier
+
+    def _call_for(self, upstream: list[str], step: Experiment, why: str) -> bool:
+        """Have the next pass take ``upstream``, and then ``step``. Returns whether there is any."""
+        upstream = [name for name in upstream if name not in self._called_for]
+        if upstream:
+            self._called_for |= dict.fromkeys(upstream, f"{step.name!r} rests on it")
+            self._called_for[step.name] = why
+        return bool(upstream)
+
+
+def recipe_of(bench: Bench, calibration: Calibration) -> Recipe:
+    """The steps that ``calibration`` is made of on ``bench``."""
+    return Recipe(bench, calibration.has_loop or "lookup_effect" in calibration)
+
+
+def update_with(recipe: Recipe, database: Database, base: Calibration, check: bool) -> Calibration:
+    """Repeat the stale steps of ``base`` and, with ``check``, those whose check fails."""
+    if version_1.is_version_1(base.readout):
+        # It has too few of today's figures for any to be worth keeping.
+        return calibrate_whole(recipe, database)
+    return _Update(recipe, database, base, check).run(check)
+
+
+class _Outlook:
+    """What an update of ``calibration`` on ``bench`` will take, as far as is known beforehand.
+
+    Attributes:
+        due: The steps that a changed setting or figure calls for.
+        check: Whether checks are asked for, or called for by a change that no step declares.
+    """
+
+    def __init__(self, bench: Bench, calibration: Calibration, check: bool) -> None:
+        self.recipe = recipe_of(bench, calibration)
+        ledger = Ledger(self.recipe, calibration)
+        self.steps = _takeable(self.recipe, calibration, ledger.known)
+        changed = Situation(settings=calibration.settings).changed_settings(ledger.now)
+
+        def is_due(step: Experiment) -> bool:
+            before = ledger.result(step.name)
+            if before and before.basis:
+                return bool(ledger.why_stale(before))
+            return not changed.keys().isdisjoint(step.uses or ())
+
+        self.due = list(filter(is_due, self.steps))
+        self.check = check or any(doubts(calibration, bench, ledger.now))
+
+
+def updated(
+    bench: Bench, database: Database, calibration: Calibration, *, check: bool = False
+) -> Calibration:
+    """``calibration`` made good for ``bench`` as it is now: itself, if nothing has changed.
+
+    Checks are taken if ``check`` asks for them, or if something has changed whose effect no step
+    declares.
+    """
+    calibration = with_given(calibration, bench.given())
+    outlook = _Outlook(bench, calibration, check)
+    if not (outlook.due or outlook.check):
+        return calibration
+    return update_with(outlook.recipe, database, calibration, outlook.check)
+
+
+def update_time(bench: Bench, calibration: Calibration, *, check: bool = False) -> float:
+    """The seconds of fridge time that `updated` takes if its checks pass. Nothing is uploaded."""
+    outlook = _Outlook(bench, with_given(calibration, bench.given()), check)
+    shares = _shares(outlook.steps, bench.settings) if outlook.check else {}
+    seconds = {name: each for name, (_, each) in shares.items()}
+    seconds |= {step.name: _seconds_and_shots(step)[0] for step in outlook.due}
+    return sum(seconds.values())
+
+
+def store_trims(
+    bench: Bench, database: Database, calibration: Calibration, trims: Mapping[str, Figure]
+) -> Calibration:
+    """Store ``calibration`` anew, with the ``trims`` that `tune` found."""
+    stamp = {"origin": "measured", "step": "tune", "timestamp": time.time()}
+    stamped = {name: trim.model_copy(update=stamp) for name, trim in trims.items()}
+    tuned = calibration.model_copy(
+        update={"figures": calibration.figures | stamped, "renewal": None}
+    )
+    return store_calibration(tuned, bench, database)

@@ -1,0 +1,82 @@
+"""Figures that follow from others, so that each has one value however it was arrived at."""
+
+import math
+from collections.abc import Mapping
+
+from .catalogue import CATALOGUE, Figures
+from .figure import QUBITS, Figure
+from .model_of import efficiency, lifetimes
+
+_RATE_OF = {
+    "t1": "relaxation_rate",
+    "t2": "decay_rate",
+    "t_phi": "decay_rate",
+    "slow_dephasing_time": "slow_dephasing_rate",
+}
+"""A lifetime is kept as its rate, which can be 0. T1 comes first, since Tφ needs it."""
+_BEHIND_ETA = ("eta_k", "k", "signal_arc", "digitizer_noise")
+
+
+def kept_as(name: str) -> str:
+    """The name under which the figure ``name`` is kept: for a lifetime, that of its rate."""
+    qubit, _, rest = name.partition("_")
+    return f"{qubit}_{_RATE_OF[rest]}" if qubit in QUBITS and rest in _RATE_OF else name
+
+
+def resolved(figures: Mapping[str, Figure]) -> Figures:
+    """``figures``, with each lifetime among them turned into the rate that it stands for."""
+    found = Figures(figures)
+    for qubit in QUBITS:
+        for name, rate in _RATE_OF.items():
+            if (time := found.pop(f"{qubit}_{name}", None)) is None:
+                continue
+            value, error = 1 / time.value, time.error / time.value**2
+            if name == "t_phi":
+                value += found.of(qubit).relaxation_rate.value / 2
+            update = {"value": value, "error": error, "unit": "1/s"}
+            found[f"{qubit}_{rate}"] = time.model_copy(update=update)
+    return found
+
+
+def with_lifetimes(figures: Figures) -> dict[str, Figure | None]:
+    """``figures`` and their lifetimes. One that was too long to see is None."""
+    found: dict[str, Figure | None] = {**figures}
+    for name, time in lifetimes(figures).items():
+        if time:
+            rate = figures[kept_as(name)]
+            time = rate.model_copy(
+                update={
+                    # A lifetime that was given comes back from its rate digit for digit.
+                    "value": float(f"{time.value:.14g}"),
+                    "error": time.error,
+                    "unit": "s",
+                    "origin": "derived" if rate.origin == "measured" else rate.origin,
+                }
+            )
+        found[name] = time
+    return found
+
+
+def fresh_efficiency(figures: Figures) -> dict[str, Figure]:
+    """η anew, if it was not given and a figure behind it in ``figures`` is younger than it."""
+    if not ({"k", "eta_k"} <= figures.keys() and figures.eta_k.is_known):
+        return {}
+    eta = figures.get("eta")
+    newest = max((figures[x] for x in _BEHIND_ETA if x in figures), key=_time)
+    if eta and eta.is_known and (eta.origin == "given" or _time(eta) >= _time(newest)):
+        return {}
+    eta = efficiency(figures)
+    update = {"value": min(eta.value, 1.0), "error": eta.error, "unit": "", "origin": "derived"}
+    return {"eta": newest.model_copy(update=update)}
+
+
+def _time(figure: Figure) -> float:
+    return figure.timestamp or 0.0
+
+
+def difference(name: str, before: Figure, now: Figure) -> tuple[float, float]:
+    """How far the figure ``name`` is ``now`` from ``before``, and the error of that."""
+    change = now.value - before.value
+    if name in CATALOGUE and CATALOGUE[name].unit == "rad":
+        change = math.remainder(change, math.tau)
+    return change, math.hypot(before.error, now.error)
