@@ -50,6 +50,7 @@ from .storage.loading import load_result, load_sweep
 from .storage.records import Records, load_records
 from .storage.results import analyze
 from .storage.steps import load_step, load_step_data
+from .studies.calibrations import Comparison, History, compare, history
 from .studies.modelling import design, predict
 from .studies.plan import Candidate, Plan, Requirement
 from .studies.planning import plan
@@ -64,6 +65,7 @@ __all__ = [
     "Cause",
     "Cavities",
     "Check",
+    "Comparison",
     "Constraints",
     "Curve",
     "Curves",
@@ -75,6 +77,7 @@ __all__ = [
     "Figure",
     "Fit",
     "Guess",
+    "History",
     "HpfError",
     "HpfWarning",
     "InputError",
@@ -114,11 +117,13 @@ __all__ = [
     "calibrate",
     "calibration_steps",
     "check",
+    "compare",
     "design",
     "export",
     "filter_records",
     "filter_run",
     "fit_model",
+    "history",
     "list_runs",
     "load_calibration",
     "load_records",

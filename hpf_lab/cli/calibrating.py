@@ -1,4 +1,4 @@
-"""The command that calibrates."""
+"""The commands that calibrate, and that set calibrations side by side."""
 
 import pkgutil
 import runpy
@@ -128,4 +128,35 @@ def calibrate(**options: Any) -> str:
     return shown(options, calibration.to_dict(), calibration)
 
 
-COMMANDS = (calibrate,)
+@click.command()
+@click.argument("names", nargs=-1)
+@option("--sample", "NAME", "Whose calibrations to read. By default that of the latest.")
+@option("--plot", "FILE", "Draw the figures against the clock.")
+@together(shared.database, shared.as_json)
+def history(**options: Any) -> str:
+    """Follow the calibrated figures NAMES over time. By default, the headline figures."""
+    from ..plots import save_figure
+    from ..plots.canvas import check_drawable
+    from ..plots.history import plot_history
+
+    check_drawable(options["plot"])
+    found = hpf_lab.history(**given(options, "names", "db", "sample"))
+    if options["plot"]:
+        save_figure(plot_history(found), options["plot"])
+    return shown(options, found.to_dict(), found)
+
+
+@click.command()
+@click.argument("first")
+@click.argument("second", default="latest")
+@together(shared.database, shared.as_json)
+def compare(**options: Any) -> str:
+    """List what differs from the calibration FIRST to SECOND, in errors.
+
+    Each is a run that made or used one, or latest.
+    """
+    found = hpf_lab.compare(**given(options, "first", "second", "db"))
+    return shown(options, found.to_dict(), found)
+
+
+COMMANDS = (calibrate, history, compare)

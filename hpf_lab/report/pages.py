@@ -8,13 +8,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import plots
 from .._base.clock import time_text
-from .._base.identity import identity_text
+from .._base.identity import identity_text, run_name
 from .._base.units import with_error
 from ..analysis.shots import Shots
 from ..plots.canvas import Plot
 from ..plots.fits import plot_curves
 from ..plots.outcomes import plot_histograms
 from ..results.calibration import Calibration
+from ..results.calibration_text import by_topic, figure_text
+from ..results.catalogue import CATALOGUE
 from ..results.result import Result
 from ..results.step import StepResult
 from ..results.sweep import Sweep
@@ -46,7 +48,8 @@ _TEMPLATES = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
 _TEMPLATES.filters |= {"data_uri": _data_uri, "typeset": _typeset, "when": time_text}
-_TEMPLATES.globals |= {"plots": plots, "with_error": with_error}
+_TEMPLATES.globals |= {"plots": plots, "with_error": with_error, "run_name": run_name}
+_TEMPLATES.globals |= {"by_topic": by_topic, "figure_text": figure_text, "catalogue": CATALOGUE}
 
 
 def notebook_html(value: object) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .._base.versioned import Stored
+from .figure import Figure
 from .settings import Settings
 
 Value = bool | float | str
@@ -97,11 +98,13 @@ class Renewal(Stored):
 
     Attributes:
         checked: The steps that were taken with few shots, and found their figures unchanged.
+        check_figures: What those checks found, which the calibration did not take over.
         repeated: The reason for each step that was taken in full, by its name.
         fridge_time: The seconds that all those shots took.
     """
 
     checked: list[str] = []
+    check_figures: dict[str, Figure] = {}
     repeated: dict[str, str] = {}
     fridge_time: float = 0.0
 

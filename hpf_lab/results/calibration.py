@@ -220,7 +220,7 @@ class Calibration(Stored, ShownAsHtml):
             "skipped": self.skipped,
             "given": list(self.given),
             "doubts": self.doubts,
-            "renewal": self.renewal and self.renewal.model_dump(),
+            "renewal": self.renewal and self.renewal.model_dump(exclude={"check_figures"}),
             "fridge_time": self.renewal.fridge_time if self.renewal else self.fridge_time,
             "notes": self.notes,
             "caveats": self.caveats,

@@ -1,7 +1,7 @@
 """Going through the schedule, and taking the steps that are due."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from ..._base.progress import track
@@ -125,10 +125,15 @@ class Runner:
         self.ledger.adopt(step, result, self._previous, asked)
         self.taken.setdefault(step.name, why)
 
-    def renewal(self, checked: list[str]) -> Renewal:
-        """The account of this work, in which the steps ``checked`` passed their checks."""
-        passed = [name for name in checked if name not in self.taken]
-        return Renewal(checked=passed, repeated=self.taken, fridge_time=self.fridge_time)
+    def renewal(self, checks: Iterable[StepResult] = ()) -> Renewal:
+        """The account of this work, in which these ``checks`` passed."""
+        passed = [check for check in checks if check.name not in self.taken]
+        return Renewal(
+            checked=[check.name for check in passed],
+            check_figures={name: x for check in passed for name, x in check.figures.items()},
+            repeated=self.taken,
+            fridge_time=self.fridge_time,
+        )
 
 
 def calibrate_whole(
@@ -187,4 +192,4 @@ def calibrate_steps(
             if step_key(step.name) in keys or (onwards and runner.taken):
                 runner.adopt(step, runner.measure(step), "it was asked for", asked=True)
     runner.ledger.settle()
-    return runner.ledger.store(database, runner.renewal([]), renewed=False)
+    return runner.ledger.store(database, runner.renewal(), renewed=False)

@@ -84,7 +84,7 @@ class _Update(Runner):
         self.ledger.drop_obsolete(self.offered)
         if check:
             self.ledger.vouch()
-        return self.ledger.store(self.database, self.renewal(list(self._passed)), renewed=check)
+        return self.ledger.store(self.database, self.renewal(self._passed.values()), renewed=check)
 
     def _one_pass(self) -> bool:
         """Returns whether anything changed, so that an earlier step may have become stale."""
