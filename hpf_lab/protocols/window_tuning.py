@@ -13,7 +13,8 @@ from scipy.special import softmax
 
 from .._base.progress import track
 from ..model.average import start_of
-from ..model.operators import FIDELITY, Floats
+from ..model.operators import FIDELITY, X_VALUES, Floats, observable
+from .aim import Aim
 from .durations import WORTH_WAITING
 from .window_model import TRACE
 from .windows import Probe, Step, WindowDesigner, most_steps, natural_step
@@ -24,6 +25,7 @@ _MOST_GROUPS = 4
 _LENGTH_BOUNDS = (-3.0, 2.5)
 _WEAKEST = 0.05
 _PARTS, _OUTCOMES = 24, 40
+_X = observable(np.diag(X_VALUES))
 
 
 def _in_shares(rows: Floats, badness: Floats, shares: Floats) -> Floats:
@@ -40,16 +42,22 @@ def kept_fidelity(designer: WindowDesigner, probes: list[Probe]) -> float:
     if not aim.selects:
         return designer.fidelity(probes)
     # A row is a part of the state, then its probability times its integrated signal.
-    rows, score = np.append(start_of(designer.request.initial), 0.0)[None], np.zeros(1)
+    rows = np.append(start_of(designer.request.initial), 0.0)[None]
     for probe, step in zip(probes, designer.follow(probes), strict=True):
         if len(rows) > _PARTS:
-            rows = _in_shares(rows, score, np.linspace(0, 1, _PARTS + 1))
+            rows = _in_shares(rows, _scores(rows, aim), np.linspace(0, 1, _PARTS + 1))
         rows = _branches(rows, probe, step)
-        chances = np.maximum(rows[:, :16] @ TRACE, 1e-300)
-        score = (rows[:, 16] if aim.postselect == "median" else -rows[:, :16] @ FIDELITY) / chances
-    badness = np.abs(score) if aim.postselect == "median" else score
-    (kept,) = _in_shares(rows, badness, np.array([0.0, aim.keep]))
+    (kept,) = _in_shares(rows, np.abs(_scores(rows, aim)), np.array([0.0, aim.keep]))
     return float(FIDELITY @ kept[:16]) / aim.keep
+
+
+def _scores(rows: Floats, aim: Aim) -> Floats:
+    """The nearer to 0, the better. The sign keeps apart what a later window can tell apart."""
+    states = rows[:, :16]
+    chances = np.maximum(states @ TRACE, 1e-300)
+    if aim.postselect == "median":
+        return np.asarray(rows[:, 16] / chances)
+    return np.asarray(np.copysign(1 - states @ FIDELITY / chances, states @ _X))
 
 
 def _branches(rows: Floats, probe: Probe, step: Step) -> Floats:
