@@ -113,10 +113,10 @@ class Source:
     def conditions(self) -> dict[str, float]:
         """Ask for the lab's settings that a calibration depends on, and return them by name."""
         found = {"power (dBm)": self.power()}
-        if self._switch("IQ_impairments") == "on":
-            found |= {name: self._read(name) for name in _IQ_CORRECTIONS}
+        if corrections := self._switch("IQ_impairments"):
+            found |= {x: self._read(x) if corrections == "on" else 0.0 for x in _IQ_CORRECTIONS}
         if self._makes_tone:
-            found["phase"] = self._read("phase", "phase_offset") or None
+            found["phase"] = self._read("phase", "phase_offset")
         return {f"{self.name} {name}": float(x) for name, x in found.items() if x is not None}
 
     def preflight(self, modulates: bool) -> list[Finding]:

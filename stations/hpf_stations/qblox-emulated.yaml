@@ -19,7 +19,7 @@ instruments:
   q1_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${q1_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       frequency: {initial_value: 4.7 GHz}
       IQ_state: {initial_value: true}
@@ -29,7 +29,7 @@ instruments:
   q2_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${q2_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       frequency: {initial_value: 5.1 GHz}
       IQ_state: {initial_value: true}
@@ -39,7 +39,7 @@ instruments:
   tone_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${tone_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       IQ_state: {initial_value: true}
       ref_osc_source: {initial_value: EXT}

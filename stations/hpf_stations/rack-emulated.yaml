@@ -31,7 +31,7 @@ instruments:
   q1_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${q1_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       frequency: {initial_value: 4.7 GHz}
       IQ_state: {initial_value: true}
@@ -41,7 +41,7 @@ instruments:
   q2_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${q2_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       frequency: {initial_value: 5.1 GHz}
       IQ_state: {initial_value: true}
@@ -51,7 +51,7 @@ instruments:
   tone_source:
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: ${tone_source_emulator.address}
-    init: {visalib: "@py", timeout: 5}
+    init: {visalib: "@py", timeout: 5, device_clear: false}
     parameters:
       IQ_state: {initial_value: true}
       ref_osc_source: {initial_value: EXT}
@@ -62,7 +62,7 @@ instruments:
   awg5208:
     type: qcodes.instrument_drivers.tektronix.TektronixAWG5208
     address: ${awg_emulator.address}
-    init: {visalib: "@py", timeout: 15}
+    init: {visalib: "@py", timeout: 15, device_clear: false}
     parameters:
       clock_source: {initial_value: "Internal, 10 MHZ ref."}
       # The trigger and the gate. Any level or offset that is not named stays as it is.

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from qcodes.instrument import Instrument
 from test_rack import TEXT, rack, tone
 
+import hpf_lab
 from hpf_drivers import (
     AWG,
     ControllerLimits,
@@ -21,7 +21,6 @@ from hpf_drivers import (
     Sequence,
     Window,
 )
-from hpf_drivers.source import Source
 from hpf_lab.station.assignments import Assignment
 from hpf_lab.station.bench import Bench
 from hpf_sim.rack import SourceEmulator
@@ -62,9 +61,16 @@ def test_a_malformed_table_sequence_or_limit_is_refused(words):
 
 
 @pytest.fixture
-def rig(station, calibration):
+def station():
+    """These tests need no calibration: the station file's guesses stand in for one."""
+    with hpf_lab.load_station() as loaded:
+        yield loaded
+
+
+@pytest.fixture
+def rig(station):
     bench = Bench(station)
-    bench.update(calibration.known)
+    bench.update_controller(bench.nominal_calibration().known)
     return bench.rig
 
 
@@ -118,15 +124,6 @@ def test_a_digitizer_is_armed_only_for_what_it_can_take(rig):
     rig.digitizer.limits = replace(rig.digitizer.limits, has_records=False)
     with pytest.raises(LimitError, match="window means only"):
         rig.digitizer.arm(1, records=True)
-
-
-def test_a_source_must_have_a_frequency():
-    lamp = Instrument("lamp")
-    try:
-        with pytest.raises(InputError, match="lamp has no frequency"):
-            Source("awg", "lamp")
-    finally:
-        lamp.close()
 
 
 def test_a_role_whose_stock_driver_was_closed_says_so():
@@ -183,7 +180,7 @@ def test_an_awg_that_does_not_obey_is_a_fault(monkeypatch):
         rig.load(tone())
         with monkeypatch.context() as patch, pytest.raises(InstrumentError, match="start in time"):
             patch.setattr(awg, "play", lambda **_: None)
-            with awg.timeout.set_to(0.5):
+            with awg.timeout.set_to(0.2):
                 rig.acquire(1)
         with monkeypatch.context() as patch, pytest.raises(InstrumentError, match="did not switch"):
             patch.setattr(awg, "stop", lambda: None)

@@ -1,11 +1,15 @@
 """What a feedback table may hold, and its two file formats."""
 
 import json
+import re
+from dataclasses import MISSING, fields, is_dataclass
 
 import numpy as np
 import pytest
 
 from hpf_drivers import Curve, Estimator, FeedbackTable, InputError, Window
+from hpf_lab import Constraints, Device, load_table, save_table
+from hpf_lab.protocols import coarsen, retime
 from hpf_lab.storage.files.table_json import table_from_json, table_to_json
 
 GAIN = Curve([0, 1e-6], [2e6, 1e6])
@@ -66,3 +70,69 @@ def test_a_table_is_written_in_the_oldest_format_that_holds_it(parts, version):
         assert "second_gain" not in text
         assert "link_dephasing" not in text
     assert repr(table_from_json(text)) == repr(table)
+
+
+# Between them, these give every field of a table, and of its parts, a value of its own.
+FULL_TABLES = (
+    FeedbackTable(2e-6, GAIN, TONE, windows=(WINDOW,), latency=1e-7, pulse_length=2e-8),
+    FeedbackTable(2e-6, GAIN, drive=TONE, second_gain=TONE, initial="mixed", protocol="own"),
+    FeedbackTable(2e-6, estimator=LINKED),
+)
+
+
+def leaves(value, path="table"):
+    """Every value that a field was given, by its path."""
+    if isinstance(value, tuple) and any(map(is_dataclass, value)):
+        return {k: v for n, x in enumerate(value) for k, v in leaves(x, f"{path}[{n}]").items()}
+    if not is_dataclass(value):
+        return {path: value}
+    found = {}
+    for field in fields(value):
+        own = getattr(value, field.name)
+        if field.default is MISSING or not (
+            type(own) is type(field.default) and own == field.default
+        ):
+            found |= leaves(own, f"{path}.{field.name}")
+    return found
+
+
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [
+        (FeedbackTable, "table"),
+        (Curve, "table.gain"),
+        (Window, "table.windows[0]"),
+        (Estimator, "table.estimator"),
+    ],
+)
+def test_the_full_tables_use_every_field(kind, path):
+    used = [name for table in FULL_TABLES for name in leaves(table)]
+    for field in fields(kind):
+        assert any(re.match(rf"{re.escape(path)}\.{field.name}\b", name) for name in used), (
+            f"give {kind.__name__}.{field.name} a value in FULL_TABLES"
+        )
+
+
+def through_a_file(table):
+    save_table(table, "table.json")
+    return load_table("table.json")
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        through_a_file,
+        lambda table: table.scaled(1),
+        lambda table: retime(table, Constraints()),
+        lambda table: coarsen(table, Device.paper(), Constraints())[0],
+    ],
+    ids=["saved", "scaled", "retimed", "coarsened"],
+)
+@pytest.mark.parametrize("table", FULL_TABLES, ids=["windows", "curves", "estimator"])
+def test_no_field_is_dropped_when_a_table_is_copied(table, copy):
+    before, after = leaves(table), leaves(copy(table))
+    assert after.keys() == before.keys()
+    for name, value in before.items():
+        assert after[name] == (
+            value if isinstance(value, str) else pytest.approx(value, 1e-12, 0)
+        ), name

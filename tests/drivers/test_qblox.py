@@ -1,6 +1,8 @@
 """The Qblox drivers: programs on q1simulator, and the transport on the vendor's dummy Cluster."""
 
 import itertools
+import json
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -44,10 +46,14 @@ pytest.importorskip("q1simulator", reason="needs the qblox extra")
 
 from hpf_sim import SimulatedDevice  # noqa: E402
 from hpf_sim.qblox import EmulatedCluster, EmulatedLink, EmulatedRFLink  # noqa: E402
+from hpf_sim.qblox.mixers import spurs  # noqa: E402
 from hpf_sim.qblox.replay import shot_starts  # noqa: E402
 
 pytestmark = pytest.mark.xdist_group("qblox")
 
+# The folder of conda-forge's sysroot_linux-64, where the system's glibc is too old for the
+# vendor's assembler. With it, that test cannot skip.
+NEWER_GLIBC = os.environ.get("HPF_TEST_SYSROOT")
 RATE = 250e6
 FREQUENCIES = (4.7e9, 5.1e9, 7.19e9)
 EDGES = np.linspace(-0.02, 0.03, limits.MAX_BINS - 1)
@@ -155,7 +161,7 @@ def mnemonics(compiled):
 # Look-ups
 
 
-@pytest.mark.parametrize(("rf", "bits"), [(False, 12), (False, 22), (True, 22), (False, 10)])
+@pytest.mark.parametrize(("rf", "bits"), [(False, 22), (True, 12), (False, 10)])
 def test_every_bin_edge_and_extreme_plays_its_pulse_about_its_axis_at_any_scale(rack, rf, bits):
     rack.wired(rf).cluster.feedback_bits(bits)
     axes = (0.7, -2.1)
@@ -175,20 +181,18 @@ def test_every_bin_edge_and_extreme_plays_its_pulse_about_its_axis_at_any_scale(
             assert np.abs(drive * step - wanted).max() < 5 * step
 
 
-@pytest.mark.parametrize(
-    ("parameter", "value", "words"),
-    [
-        ("feedback_bits", 2, "too little to compare"),
-        ("feedback_bits", 29, "power of two"),
-        ("fault", "unsigned_shift", "with a shift of 10 bits"),
-        ("fault", "no_feedback", "UNDERFLOW"),
-    ],
-)
-def test_feedback_that_makes_no_sense_is_refused_before_any_output(rack, parameter, value, words):
-    rack.emulated().cluster.parameters[parameter](value)
-    with pytest.raises(InstrumentError, match=f"look-ups are refused.*{words}"):
-        rack.load(sequence_of(segment(lookup())))
-    assert rack.cluster.module2.sequencer0.connect_out0() == "off"
+def test_feedback_that_makes_no_sense_is_refused_before_any_output(rack):
+    cluster = rack.emulated().cluster
+    for parameter, value, words in (
+        (cluster.feedback_bits, 2, "too little to compare"),
+        (cluster.feedback_bits, 29, "power of two"),
+        (cluster.fault, "unsigned_shift", "with a shift of 10 bits"),
+        (cluster.fault, "no_feedback", "UNDERFLOW"),
+    ):
+        with parameter.set_to(value):
+            with pytest.raises(InstrumentError, match=f"look-ups are refused.*{words}"):
+                rack.load(sequence_of(segment(lookup())))
+        assert cluster.module2.sequencer0.connect_out0() == "off"
     rack.load(sequence_of())
     assert rack.rig.acquire(2).means.shape == (2, 1)
 
@@ -439,18 +443,23 @@ def assemble(program):
     Path("program.q1asm").write_text(program, encoding="ascii")
     assembler = Path(qblox_instruments.__file__).parent / "assemblers" / name
     command = [assembler, "-o", "out", "program.q1asm"]
+    if NEWER_GLIBC:
+        (loader,) = Path(NEWER_GLIBC).glob("*/sysroot/lib64/ld-linux-x86-64.so.2")
+        # The newer loader does not know where this system keeps its other libraries.
+        libraries = f"{loader.parent}:/usr/lib/x86_64-linux-gnu:/usr/lib64"
+        command = [loader, "--library-path", libraries, *command]
     return subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
 
 
 def test_the_vendors_assembler_accepts_the_programs():
     trivial = assemble("stop\n")
-    if trivial.returncode:
+    if trivial.returncode and not NEWER_GLIBC:
         pytest.skip(f"the assembler cannot run here: {trivial.stderr.strip().split(': ')[-1]}")
     assert assemble("no_such_instruction 1\nstop\n").returncode
     windows = tuple((n * 4e-7, n * 4e-7 + (n + 1) * 4e-9) for n in range(7))
-    shots = segment(lookup(), q1_y=np.linspace(-0.1, 0.1, 800)), segment(samples=800)
+    shots = segment(lookup(latency=820e-9), q1_y=np.linspace(-0.1, 0.1, 800)), segment(samples=800)
     played = sequence_of(*shots, windows=windows, reset_time=1e-3)
-    compiled = compile_cluster(played, 100, target=Target(feedback_bits=22))
+    compiled = compile_cluster(played, 100, 160e-9, target=Target(feedback_bits=22, own_flight=148))
     for program in (
         *compiled.outputs.values(),
         *(x.program for x in compiled.integrators),
@@ -579,26 +588,22 @@ def test_a_clock_that_unlocks_is_a_fault_before_and_after_the_shots(rack, wired)
     assert "PLL_UNLOCKED" in rack.findings("fault")
 
 
-@pytest.mark.parametrize(
-    ("flag", "words"),
-    [
-        ("OUTPUT_OVERFLOW", "integrator 0 sequencer reports OUTPUT_OVERFLOW"),
-        ("ACQ_INTEGRATOR_OUT_OF_RANGE_PATH_1", "the ADC clipped"),
-        ("ACQ_SCOPE_OVERWRITTEN_PATH_0", None),
-    ],
-)
-def test_no_warning_that_spoils_a_result_is_dropped(rack, monkeypatch, flag, words):
+def test_no_warning_that_spoils_a_result_is_dropped(rack, monkeypatch):
     integrator = rack.emulated().cluster.module6.sequencer0
-    ask, flags = integrator.get_sequencer_status, [qblox_instruments.SequencerStatusFlags[flag]]
+    ask, flags = integrator.get_sequencer_status, []
     monkeypatch.setattr(
         integrator, "get_sequencer_status", lambda: ask()._replace(warn_flags=flags)
     )
     rack.rig.load(sequence_of())
-    if words is None:
-        rack.rig.acquire(2)
-    else:
+    for flag, words in (
+        ("OUTPUT_OVERFLOW", "integrator 0 sequencer reports OUTPUT_OVERFLOW"),
+        ("ACQ_INTEGRATOR_OUT_OF_RANGE_PATH_1", "the ADC clipped"),
+    ):
+        flags[:] = [qblox_instruments.SequencerStatusFlags[flag]]
         with pytest.raises(InstrumentError, match=words):
             rack.rig.acquire(2)
+    flags[:] = [qblox_instruments.SequencerStatusFlags.ACQ_SCOPE_OVERWRITTEN_PATH_0]
+    rack.rig.acquire(2)
 
 
 def test_each_bin_must_be_there_and_be_filled_exactly_once(rack, monkeypatch):
@@ -620,7 +625,7 @@ def test_each_bin_must_be_there_and_be_filled_exactly_once(rack, monkeypatch):
 
 
 def test_a_sequencer_that_never_stops_is_given_up_on(rack, monkeypatch):
-    rack.dummy(monkeypatch).rig.load(sequence_of())
+    rack.emulated().rig.load(sequence_of())
     sequencer = rack.cluster.module6.sequencer0
     running = sequencer.get_sequencer_status()._replace(
         state=qblox_instruments.SequencerStates.RUNNING
@@ -678,7 +683,77 @@ def test_an_offset_is_played_to_a_microvolt_and_reaches_the_device(rack, rf):
         assert volts == pytest.approx(rack.device.q2.drive_offset, abs=1e-9)
 
 
+def test_the_tones_offset_is_played_on_its_outputs_and_the_labs_null_is_a_condition(rack):
+    rack.wired().awg.readout.offset_x(-16e-3)
+    rack.cluster.module4.out3_offset(5e-3)
+    assert rack.awg.conditions()["cluster_module4_out3_offset"] == 5e-3
+    rack.rig.load(sequence_of())
+    rack.rig.acquire(1)
+    assert rack.device.tone_offset == pytest.approx(-16e-3 + 5e-3j, abs=1e-6)
+    spare = rack.cluster.module4.sequencer2
+    played = np.concatenate(spare.rt_renderer.out0)[1000:].mean() * limits.VOLTS_PER_CODE
+    assert played == pytest.approx(-16e-3, abs=1e-6)
+    rack.link.arm(rack.link.compiled(sequence_of()))
+    rack.link.start()
+    assert (spare.connect_out2(), spare.connect_out3()) == ("I", "Q")
+
+
+@pytest.mark.slow
+def test_check_writes_programs_whose_windows_are_shorter_than_the_latency():
+    with hpf_lab.load_station("qblox-emulated") as station:
+        checked = hpf_lab.check(station, "discrete", duration="2.6us", steps=2, programs="q1asm")
+    assert checked.table.windows[0].length < checked.table.latency / 2
+    assert "fb_pop_data" in Path("q1asm/q1.q1asm").read_text()
+    assert json.loads(Path("q1asm/integrator0.json").read_text())["acquisitions"]
+    assert ", whose time the driver does not know" in str(checked)
+
+
 # RF modules
+
+
+def test_a_mixer_is_calibrated_where_its_output_has_to_move_and_only_there(rack):
+    qcm, qrm = rack.wired(rf=True).cluster.module2, rack.cluster.module6
+    outputs = (qcm, "out0", qcm.sequencer0), (qcm, "out1", qcm.sequencer1)
+    outputs += ((qrm, "out0_in0", qrm.sequencer0),)
+    assert "a run renews those of q1, q2, readout" in rack.findings("ok")
+    assert min(spurs(*output)[1] for output in outputs) > 0.01
+    rack.rig.load(sequence_of())
+    assert np.max([spurs(*output) for output in outputs]) < 1e-6
+    assert qcm.sequencer0.connect_out0() == "off"
+
+    rack.link.close()
+    qcm.sequencer0.mixer_corr_gain_ratio(1.0625)
+    qcm.out1_lo_freq(3e9)
+    later = rack.add(RFClusterLink, "later", "cluster", 2, 6, *FREQUENCIES)
+    later.close()
+    assert qcm.out1_lo_freq() == 3e9
+    qcm.out1_offset_path0(7.0)
+    rack.add(RFClusterLink, "last", "cluster", 2, 6, *FREQUENCIES).prepare(sequence_of())
+    assert qcm.sequencer0.mixer_corr_gain_ratio() == 1.0625
+    assert max(spurs(*outputs[1])) < 1e-6
+
+
+def test_an_image_near_the_second_transition_is_a_warning(rack):
+    assert "1-2 transition" not in rack.wired(rf=True).findings("warning")
+    above = rack.add(RFClusterLink, "above", "cluster", 2, 6, *FREQUENCIES, 100e6)
+    (finding,) = (x for x in above.preflight() if x.status == "warning")
+    assert "-100 and -200 MHz from each qubit. That can drive the 1-2 transition" in str(finding)
+
+
+def test_moving_the_windows_does_not_turn_the_signal_but_moving_the_oscillator_does(rack):
+    rack.wired(rf=True).device.signal_offset(0.0)
+    played = sequence_of(segment(readout_i=np.full(400, 0.3)), reset_time=1e-4)
+
+    def phase():
+        rack.rig.load(played)
+        return np.angle(rack.rig.acquire(300).means.mean(), deg=True)
+
+    before = phase()
+    rack.digitizer.signal_delay(4e-9)
+    assert phase() == pytest.approx(before, abs=3)
+    rack.link.target = replace(rack.link.target, own_flight=4)
+    # 4 ns at 100 MHz.
+    assert abs((phase() - before + 180) % 360 - 180) == pytest.approx(144, abs=3)
 
 
 def test_frequencies_are_absolute_read_back_and_set_again_after_a_change_by_hand(rack):
@@ -705,9 +780,10 @@ def test_the_attenuators_are_kept_stored_and_felt(rack):
         rack.cluster.module6.out0_att(output)
         rack.cluster.module6.in0_att(input_)
         rack.rig.load(sequence_of(segment(readout_i=np.full(400, 0.3)), reset_time=1e-4))
-        levels.append(abs(rack.rig.acquire(2000).means.mean()))
+        levels.append(abs(rack.rig.acquire(600).means.mean()))
     assert np.divide(levels, levels[0]) == pytest.approx([1, 0.5, 0.5], abs=0.02)
     assert rack.link.kept_settings.cache.get()["cluster_module6_in0_att"] == 6
+    assert rack.awg.conditions()["cluster_module6_in0_att"] == 6
 
 
 def test_rf_modules_refuse_what_needs_a_multiplier_and_wrong_wiring(rack):

@@ -2,9 +2,11 @@
 
 import re
 import runpy
+import shutil
 import socket
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +37,13 @@ def tone(level=0.2):
 
 
 @pytest.mark.slow
-def test_the_example_script_runs(monkeypatch):
+def test_the_example_script_runs(monkeypatch, calibration_db):
+    def calibrate(station, db):
+        """Other tests make this very calibration, and share it."""
+        shutil.copy(calibration_db, db)
+        return hpf_lab.load_calibration("latest", db)
+
+    monkeypatch.setattr(hpf_lab, "calibrate", calibrate)
     monkeypatch.setattr("secrets.randbits", lambda _: 11)
     monkeypatch.setattr(sys, "argv", ["entangle.py"])
     result = runpy.run_path(str(EXAMPLE))["result"]
@@ -69,7 +77,7 @@ def test_a_fault_names_the_instrument_and_the_cause_and_leaves_the_outputs_off(
 ):
     with rack(**setting) as station:
         if "connection" in words:
-            station.awg5208.timeout(3)
+            station.awg5208.timeout(1)
         with pytest.raises(error, match=words):
             hpf_lab.run(station, seed=1)
         assert not station.awg_emulator.outputs_on
@@ -81,7 +89,7 @@ def test_an_awg_that_cannot_be_reached_again_is_reported_as_maybe_live():
     with rack() as station:
         rig = Bench(station).rig
         rig.load(tone())
-        station.awg5208.timeout(1)
+        station.awg5208.timeout(0.3)
         station.awg_emulator.unplug()
         with pytest.raises(InstrumentError, match="lost the connection") as raised:
             rig.acquire(10)
@@ -116,12 +124,16 @@ def test_other_stock_instruments_reach_the_snapshot():
     assert instruments["awg5208"]["parameters"]["IDN"]["value"]["model"] == "AWG5208"
 
 
-def test_a_channel_map_that_differs_from_the_cables_costs_the_signal():
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_channel_map_that_differs_from_the_cables_costs_the_pulse(swapped):
     head, _, tail = TEXT.rpartition("q1_x: 1")
-    with rack(head + "q1_x: 7" + tail.replace("gain1: 7", "gain1: 1")) as station:
-        with pytest.raises(CalibrationError, match="Rabi"):
-            station.device.signal_offset(0)
-            hpf_lab.calibrate(station, seed=1)
+    text = head + "q1_x: 7" + tail.replace("gain1: 7", "gain1: 1") if swapped else TEXT
+    with rack(text) as station:
+        rig, pulse = Bench(station).rig, np.r_[np.full(30, 0.15), np.zeros(970)]
+        rig.load(replace(tone(), segments=(Segment({"q1_x": pulse}),)))
+        rig.acquire(2)
+        ground = station.device.true_state(1e-7, 1000)[0, 0].real
+    assert (ground > 0.99) == swapped
 
 
 @pytest.mark.parametrize(
@@ -204,10 +216,9 @@ def test_a_template_connects_to_nothing_and_says_what_to_fill_in(name, monkeypat
 
 
 def test_the_template_differs_from_the_emulated_rack_only_in_addresses_and_emulators():
+    differences = r"(FILL IN|\$\{).*|, device_clear: false"
     real, emulated = (
-        YAML(typ="safe").load(re.sub(r"(FILL IN|\$\{).*", "ADDRESS", shipped()[name].read_text()))[
-            "instruments"
-        ]
+        YAML(typ="safe").load(re.sub(differences, "", shipped()[name].read_text()))["instruments"]
         for name in ("rack", "rack-emulated")
     )
     # The emulated tone starts where the device's preset has it.

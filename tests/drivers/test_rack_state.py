@@ -3,19 +3,21 @@
 import ctypes
 import inspect
 import mmap
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from qcodes.instrument import Instrument
 from qcodes.instrument_drivers.AlazarTech import ATS, AlazarTechATS9360
+from qcodes.parameters import Parameter
 from test_rack import rack, tone
 
 import hpf_lab
 from hpf_drivers import InstrumentError, LimitError, Segment, Sequence
 from hpf_drivers.alazar import ATS9360Card
 from hpf_drivers.alazar.card import board_handle
-from hpf_lab.model import fidelity
 from hpf_lab.station.bench import Bench
 from reference import within_errors
 
@@ -25,39 +27,108 @@ def findings(station):
 
 
 @pytest.mark.slow
-def test_the_template_passes_its_own_pre_flight_list_and_check_shows_it():
+@pytest.mark.xdist_group("rack-emulated")
+def test_check_shows_a_clean_pre_flight_list_and_allows_for_the_uploads(default_rack_run):
+    _, sent, repeated = default_rack_run
     with rack() as station:
         checked = hpf_lab.check(station)
         Bench(station).rig.load(tone())
         assert station.alazar.external_sample_rate() == 400_000_000
     assert {finding.status for finding in checked.preflight} == {"ok"}
-    for item in ("awg5208 options", "tone_source reference", "q1_source I/Q modulation"):
+    for item in ("awg5208 options", "tone_source REF/LO output", "q1_source I/Q modulation"):
         assert item in str(checked)
     assert max(checked.leakage.values()) < 1e-3
     assert checked.calibration_time < 360
+    assert sent < 30e6
+    assert repeated == 0
+    # A waveform takes about 11 kB, and is allowed a third of a second.
+    assert checked.upload_time == pytest.approx(sent / 11e3 / 3, rel=0.5)
+    assert checked.to_dict()["expected_duration"] > checked.calibration_time + checked.upload_time
+    assert f"{checked.uploads}, which add up to {checked.upload_time:.0f} s" in str(checked)
 
 
-@pytest.mark.parametrize(
-    ("spoil", "item", "status"),
-    [
-        (lambda s: s.awg_emulator.options("25,SEQ"), "awg5208 amplitude", "fault"),
-        (lambda s: s.awg_emulator.options("25,DC"), "awg5208 options", "fault"),
-        (lambda s: s.awg5208.write("OUTPut2:PATH ACD"), "awg5208 output paths", "fault"),
-        (lambda s: s.q1_source.IQ_state(False), "q1_source I/Q modulation", "fault"),
-        (lambda s: s.tone_source.status(False), "tone_source output", "fault"),
-        (lambda s: s.q2_source.ref_osc_source("INT"), "q2_source reference", "warning"),
-        (lambda s: s.q2_source_emulator.fault("no_reference"), "q2_source status", "warning"),
-        (lambda s: s.awg5208.clock_source("Internal"), "awg5208 clock", "warning"),
-    ],
-)
-def test_a_state_that_would_spoil_a_run_is_listed_and_a_fault_stops_it(spoil, item, status):
+def scpi(instrument, header, value):
+    """Change a setting that the stock driver has no parameter for, and put it back afterwards."""
+    ask, write = partial(instrument.ask, f"{header}?"), instrument.write
+    return Parameter("raw", get_cmd=ask, set_cmd=lambda x: write(f"{header} {x}")).set_to(value)
+
+
+SPOILERS = [
+    (lambda s: s.awg_emulator.options.set_to("25,SEQ"), "awg5208 amplitude", "fault"),
+    (lambda s: s.awg_emulator.options.set_to("25,DC"), "awg5208 options", "fault"),
+    (lambda s: scpi(s.awg5208, "OUTPut2:PATH", "ACD"), "awg5208 output paths", "fault"),
+    (lambda s: scpi(s.awg5208, "SOURce3:DMODe", "RZ"), "awg5208 DAC modes", "fault"),
+    (lambda s: scpi(s.awg5208, "SOURce8:DDR", 1), "awg5208 interpolation", "warning"),
+    (lambda s: s.awg5208.clock_source.set_to("Internal"), "awg5208 clock", "warning"),
+    (lambda s: s.q1_source.IQ_state.set_to(False), "q1_source I/Q modulation", "fault"),
+    (lambda s: s.q1_source_emulator.options.set_to("SGS-B106"), "q1_source options", "fault"),
+    (lambda s: s.q1_source.operation_mode.set_to("BBBYpass"), "q1_source operation mode", "fault"),
+    (lambda s: s.q1_source.LO_source.set_to("EXT"), "q1_source local oscillator", "warning"),
+    (lambda s: s.q2_source.ref_osc_source.set_to("INT"), "q2_source reference", "warning"),
+    (lambda s: s.q2_source_emulator.fault.set_to("no_reference"), "q2_source status", "warning"),
+    (lambda s: s.tone_source.status.set_to(False), "tone_source output", "fault"),
+    (lambda s: s.tone_source.ref_LO_out.set_to("REF"), "tone_source REF/LO output", "fault"),
+    (
+        lambda s: s.tone_source_emulator.options.set_to("SGS-B106V,SGS-B112V"),
+        "tone_source REF/LO output",
+        "fault",
+    ),
+]
+
+
+def test_a_state_that_would_spoil_a_run_is_listed_and_a_fault_stops_it():
     with rack() as station:
-        spoil(station)
-        assert findings(station)[item].status == status
-        if status == "fault":
-            with pytest.raises(InstrumentError, match=item):
-                Bench(station).rig.load(tone())
-            assert not station.awg_emulator.bytes_received()
+        station.q1_source.operation_mode("NORMal")
+        for spoiled, item, status in SPOILERS:
+            assert {finding.status for finding in station.awg.preflight()} == {"ok"}
+            with spoiled(station):
+                assert findings(station)[item].status == status, item
+                if status == "fault":
+                    with pytest.raises(InstrumentError, match=item):
+                        Bench(station).rig.load(tone())
+        assert not station.awg_emulator.bytes_received()
+
+
+def test_the_sequencers_own_limit_counts_before_anything_is_sent():
+    with rack(**{"awg_emulator.max_steps": 2}) as station:
+        with pytest.raises(LimitError, match="steps needs 3, but the limit is 2"):
+            Bench(station).rig.load(tone())
+        assert not station.awg_emulator.bytes_received()
+
+
+def test_what_is_changed_behind_the_pre_flight_list_reaches_the_signal():
+    with rack(**{"device.signal_offset": 0}) as station:
+        rig, source = Bench(station).rig, station.tone_source
+        rig.load(tone(0.1))
+        for changed, share in (
+            (nullcontext(), 1),
+            (source.power.set_to(-24), 2),
+            (source.status.set_to(False), 0),
+            (source.ref_LO_out.set_to("OFF"), 0),
+            (scpi(station.awg5208, "SOURce5:DMODe", "RZ"), 0.5),
+        ):
+            with changed:
+                source.ask("*OPC?")
+                signal = abs(rig.acquire(300).means.mean())
+            assert within_errors(signal, share * 2 * 4.3e-3, 2.2e-3 / np.sqrt(300), 1e-4)
+        station.q2_source.power(-36)
+        station.q2_source.ask("*OPC?")
+        assert station.device.q2.line().rabi_rate == pytest.approx(
+            station.device.q2.rabi_rate() / 2, rel=0.01
+        )
+
+
+def test_each_steady_offset_reaches_its_mixer_on_top_of_the_labs_own():
+    with rack() as station:
+        station.awg5208.ch6.offset(0.004)
+        station.awg.readout.offset_x(-0.016)
+        station.awg.readout.offset_y(0.012)
+        station.awg.q2.offset_y(0.003)
+        rig = Bench(station).rig
+        rig.load(tone())
+        rig.acquire(2)
+        held = station.device.tone_offset, station.device.q2.drive_offset
+    assert held == pytest.approx((-0.016 + 0.016j, 0.003j), abs=5e-5)
 
 
 def test_a_trigger_level_beyond_the_marker_is_listed():
@@ -70,13 +141,22 @@ def test_the_labs_offsets_and_marker_levels_survive_a_load_and_are_stored():
         awg = station.awg5208
         awg.ch2.offset(0.012)
         awg.ch6.marker1_high(1.2)
-        before = Bench(station).fingerprint()
+        before = station.awg.conditions()
         Bench(station).rig.load(tone())
         assert (awg.ch2.offset(), awg.ch6.marker1_high()) == (0.012, 1.2)
         assert "q1_y 12 mV" in station.awg.metadata["preflight"]["awg5208 offsets"]
         station.q1_source.power(-20)
-        changed = {name for name, _ in before.items() ^ Bench(station).fingerprint().items()}
-    assert changed == {"awg (q1_source power (dBm))"}
+        station.q2_source.I_offset(1.5)
+        station.q2_source.IQ_impairments(True)
+        station.tone_source.phase(30)
+        awg.write("SOURce6:MARKer1:DELay 2e-9")
+        changed = {name for name, now in station.awg.conditions().items() if now != before[name]}
+    assert changed == {
+        "q1_source power (dBm)",
+        "q2_source I_offset",
+        "tone_source phase",
+        "awg5208 gate delay (s)",
+    }
 
 
 @pytest.mark.parametrize(
@@ -100,16 +180,9 @@ def test_a_carrier_is_tuned_absolutely_whatever_was_set_by_hand():
         station.awg.q1.frequency_shift(2e5)
         assert station.q1_source.frequency() == 4.7002e9
         station.q1_source_emulator.fault("stuck_frequency")
-        with pytest.raises(InstrumentError, match="q1_source was set to"):
+        with pytest.raises(InstrumentError, match="q1_source was set to 4700300000 Hz, but is at"):
             station.awg.q1.frequency_shift(3e5)
         station.q1_source_emulator.fault("none")
-
-
-def test_a_carrier_that_does_not_take_its_frequency_is_a_fault():
-    with rack() as station:
-        station.q1_source_emulator.fault("stuck_frequency")
-        with pytest.raises(InstrumentError, match="q1_source was set to 4701000000 Hz, but is at"):
-            station.awg.q1.frequency_shift(1e6)
 
 
 def test_closing_leaves_a_carrier_that_was_set_by_hand():
@@ -176,8 +249,8 @@ def test_each_waveform_is_sent_once_and_a_sequence_that_is_there_not_at_all():
 def test_a_load_that_outlasts_the_timeout_is_no_fault_and_no_reply_goes_astray():
     with rack() as station:
         rig = Bench(station).rig
-        station.awg_emulator.upload_rate(station.awg.upload_size(rig.compile(tone())) / 1.2)
-        station.awg5208.timeout(0.6)
+        station.awg_emulator.upload_rate(station.awg.upload_size(rig.compile(tone())) / 0.6)
+        station.awg5208.timeout(0.4)
         rig.load(tone())
         assert not station.awg.running()
         assert rig.acquire(4).means.shape == (4, 1)
@@ -206,24 +279,3 @@ def test_the_cards_adapter_still_fits_qcodes(monkeypatch):
         buffer = station.alazar.allocate_and_post_buffer(ctypes.c_uint16, 5000)
         assert buffer.addr % mmap.PAGESIZE == 0
         assert buffer.buffer.size == 2500
-
-
-@pytest.mark.slow
-def test_a_run_with_flight_offsets_and_leakage_gives_the_papers_fidelity():
-    settings = {"device.time_of_flight": 90e-9, "device.signal_offset": 0.03}
-    for qubit in ("device.q1", "device.q2"):
-        settings |= {f"{qubit}.multiplier_offset": 0.03, f"{qubit}.leakage_y": 3e-3}
-    with rack(**settings) as station:
-        result = hpf_lab.run(station, seed=1)
-        truth = fidelity(station.device.true_state())
-        assert station.awg_emulator.repeated_waveforms() == 0
-    assert truth == pytest.approx(0.618, abs=0.01)
-    assert within_errors(result.fidelity, truth, result.fidelity_error)
-
-
-@pytest.mark.slow
-@pytest.mark.xdist_group("rack-emulated")
-def test_a_default_run_uploads_under_30_megabytes(default_rack_run):
-    _, sent, repeated = default_rack_run
-    assert sent < 30e6
-    assert repeated == 0

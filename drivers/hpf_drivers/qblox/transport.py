@@ -240,11 +240,11 @@ class Link(Instrument):
             return {k: v for x in owners for k, v in settings.read(x, settings.KEPT).items()}
 
     def conditions(self) -> dict[str, float]:
-        """Ask for the kept settings that scale or shift a signal, and return those not at 0."""
+        """Ask for the kept settings that scale or shift a signal, and return them by name."""
         pattern = settings.ATTENUATORS if self.target.rf else settings.NULLS
         with self._talking("asking for its settings"):
             found = [settings.read(module, pattern) for module in self._modules]
-        return {name: float(value) for each in found for name, value in each.items() if value}
+        return {name: float(value) for each in found for name, value in each.items()}
 
     def forget(self) -> None:
         """Assume nothing of the Cluster's state: the next `arm` sets and uploads everything."""

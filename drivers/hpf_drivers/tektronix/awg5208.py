@@ -182,7 +182,7 @@ class AWG5208(AWG):
         with self._talking("reading its offsets"):
             offsets, delays = self._state.offsets(), self._state.delays()
         own = {f"{self._awg.name} {name} offset (V)": volts for name, volts in offsets.items()}
-        own |= {f"{self._awg.name} {name} delay (s)": x for name, x in delays.items() if x}
+        own |= {f"{self._awg.name} {name} delay (s)": x for name, x in delays.items()}
         return own | super().conditions()
 
     def trigger_levels(self) -> tuple[float, float]:
