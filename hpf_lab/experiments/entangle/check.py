@@ -8,7 +8,7 @@ from typing import Any
 from qcodes.station import Station
 from scipy.special import ndtr
 
-from hpf_drivers import AWG, FeedbackTable, Finding, InputError, LimitError, Rig, Sequence, Usage
+from hpf_drivers import AWG, FeedbackTable, Finding, InputError, LimitError, Sequence, Usage
 
 from ..._base.identity import identity_text
 from ..._base.units import Quantity
@@ -20,10 +20,11 @@ from ...results.record import Timing
 from ...station.bench import Bench
 from ...storage import DEFAULT_DATABASE
 from ...storage.files.text import PathLike, write_text
-from ..calibration.repeating import refresh_allowance
 from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from ..calibration.runner import blank, reason_to_skip
 from ..calibration.schedule import Recipe
 from ..calibration.step import Experiment
+from ..calibration.update import refresh_allowance, update_time
 from ..shots.pulse_leakage import pulse_leakage
 from .compile import prepare
 from .loop_needs import LoopNeeds, loop_needs
@@ -43,7 +44,7 @@ class Check:
         calibration_time: Of the calibration's shots; 0 if one is reused.
         measurement_time: Of the run's shots.
         step_times: Of the shots of each step of the calibration.
-        refresh_time: Of the shots of ``calibrate(refresh=True)``.
+        refresh_time: Of the shots that check whether the calibration still holds.
         upload_size: The bytes that the run's sequence takes, or 0 if the AWG does not say.
         uploads: How many sequences the calibration and the run load.
         upload_time: What those take at worst, or 0 if the AWG does not say.
@@ -123,7 +124,7 @@ class Check:
                 f"{self.table.protocol} for {self.table.duration * 1e6:.4g} us fits, by {source}.",
                 f"  expected clipping    {self.clipping:.2g} of the readout's samples",
                 f"  expected duration    {self.calibration_time:.0f} s to calibrate, "
-                f"{self.measurement_time:.1f} s to measure, {self.refresh_time:.0f} s to refresh",
+                f"{self.measurement_time:.1f} s to measure, {self.refresh_time:.0f} s to check",
                 f"  uploads              {self.uploads}, {uploading}",
                 f"  leakage to |2>       {leakage}",
                 *([f"  analog loop          {self.loop}"] if self.loop else []),
@@ -153,11 +154,15 @@ def _clipping(bench: Bench, calibration: Calibration) -> float:
     return clipping
 
 
-def _cost(step: Experiment, rig: Rig) -> tuple[float, list[float]]:
-    """The time of a step's shots, and that of each of its uploads."""
-    plan = step.plan()
-    shots = step.fridge_time(rig, plan)
-    return shots, [rig.awg.upload_time(batch.compiled) for batch in step.batches(rig, plan)]
+def _calibration_costs(recipe: Recipe) -> dict[Experiment, tuple[float, list[float]]]:
+    """For each step that would be taken, the time of its shots and that of each upload."""
+    rig, nothing, costs = recipe.bench.rig, blank(recipe), {}
+    for step in recipe.steps(recipe.bench.nominal_figures()):
+        if isinstance(step, Experiment) and not reason_to_skip(step, recipe, nothing):
+            plan = step.plan()
+            uploads = [rig.awg.upload_time(batch.compiled) for batch in step.batches(rig, plan)]
+            costs[step] = step.fridge_time(rig, plan), uploads
+    return costs
 
 
 def _write_programs(awg: AWG, sequence: Sequence, folder: Path) -> None:
@@ -220,16 +225,11 @@ def check(
     preflight = bench.rig.preflight()
     figures = reused or bench.nominal_calibration()
     bench.update_controller(figures.known)
-    known = bench.nominal_figures() | figures.figures
-    costs = {
-        step: _cost(step, bench.rig)
-        for step in Recipe(bench, bool(job.protocol.kinds)).steps(known)
-        if isinstance(step, Experiment) and (reused is None or step.drifts)
-    }
-    step_times = {} if reused else {step.name: shots for step, (shots, _) in costs.items()}
+    costs = {} if reused else _calibration_costs(Recipe(bench, bool(job.protocol.kinds)))
+    step_times = {step.name: shots for step, (shots, _) in costs.items()}
     drifting = sum(shots for step, (shots, _) in costs.items() if step.drifts)
     prepared = prepare(bench, job, figures, seed=0)
-    uploads = [] if reused else [time for _, each in costs.values() for time in each]
+    uploads = [time for _, each in costs.values() for time in each]
     uploads.append(bench.rig.awg.upload_time(prepared.compiled))
     if programs is not None:
         _write_programs(bench.rig.awg, prepared.compiled, Path(programs))
@@ -253,5 +253,7 @@ def check(
         uploads=len(uploads),
         upload_time=sum(uploads),
         simulated=bench.simulated or figures.simulated,
-        refresh_time=min(drifting, refresh_allowance(bench.settings)),
+        refresh_time=update_time(bench, reused, check=True)
+        if reused
+        else min(drifting, refresh_allowance(bench.settings)),
     )
