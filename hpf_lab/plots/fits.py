@@ -42,13 +42,15 @@ def _model_line(curves: Curves, trace: Trace) -> tuple[Floats, Floats] | None:
 
 def _draw_traces(ax: Axes, strip: Axes | None, curves: Curves, scale: float) -> None:
     x = scale * np.array(curves.x)
+    # Many fringes of many traces would hide the points.
+    alpha = 0.25 if len(curves.smooth_x) * len(curves.traces) > 800 else 0.8
     for number, trace in enumerate(curves.traces):
         colour, label = f"C{number % 10}", plain_text(trace.label)
         ax.errorbar(x, trace.measured, trace.errors, fmt="o", ms=3, color=colour, label=label)
         if not trace.fitted:
             continue
         if line := _model_line(curves, trace):
-            ax.plot(scale * line[0], line[1], color=colour, lw=0.9, alpha=0.8)
+            ax.plot(scale * line[0], line[1], color=colour, lw=0.9, alpha=alpha, zorder=1)
         else:
             ax.plot(x, trace.fitted, "_", color=colour, ms=9)
         if strip:
@@ -69,6 +71,12 @@ def _draw(plot: Plot, corner: tuple[float, float], curves: Curves, doubtful: boo
         strip = lowest = ax.inset_axes((0, -_STRIP / height, 1, 0.9 * _STRIP / height), sharex=ax)
         ax.tick_params(labelbottom=False)
     scale, label = scaled_axis(curves.x_label, curves.x_unit, max(map(abs, curves.x)))
+    x = scale * np.array(curves.x)
+    if curves.logarithmic and (x > 0).any():
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())), linscale=0.6)
+    else:
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=6)
     _draw_traces(ax, strip, curves, scale)
     if strip:
         reach = max(3.5, *map(abs, strip.get_ylim()))
@@ -76,12 +84,6 @@ def _draw(plot: Plot, corner: tuple[float, float], curves: Curves, doubtful: boo
         strip.set(ylim=(-reach, reach), yticks=np.array([-1, 0, 1]) * math.floor(0.7 * reach))
         strip.set_ylabel("Miss / error", fontsize="x-small")
         strip.tick_params(labelsize="small")
-    x = scale * np.array(curves.x)
-    if curves.logarithmic and (x > 0).any():
-        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())), linscale=0.6)
-    else:
-        ax.ticklabel_format(axis="x", useOffset=False)
-        ax.locator_params(axis="x", nbins=6)
     title = curves.name
     if curves.reduced_chi_square is not None:
         title += f", χ²/dof = {curves.reduced_chi_square:.1f}"

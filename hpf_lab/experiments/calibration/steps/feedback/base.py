@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .....analysis.fitting import ModelFit
 from .....model.operators import Complexes, Floats
+from .....results.figure import Figure
 from .....storage import Variable
 from ....shots.shot import FLIP, NOTHING, READ_X
 from ...step import Columns, Experiment
@@ -26,6 +28,21 @@ def opened_for(times: ArrayLike, delay: float, time_constant: float) -> Floats:
     return np.asarray(since + time_constant * np.expm1(-since / max(time_constant, 1e-12)))
 
 
+def timing_figures(fit: ModelFit) -> dict[str, Figure]:
+    """The loop's figures from a ``fit`` of its ``delay`` and ``time_constant``."""
+    lag = fit.derived(lambda delay, time_constant, **_: delay + time_constant, "s")
+    figures = {"loop_delay": fit["delay"], "loop_time_constant": fit["time_constant"]}
+    if fit.values["time_constant"] < BURST / 5:
+        # A low-pass this quick trades off against the delay. The linearised errors diverge there,
+        # although neither can be wrong by more than about the time that a burst resolves.
+        most = max(BURST / 10, lag.error)
+        figures = {
+            name: figure.model_copy(update={"error": min(figure.error, most)})
+            for name, figure in figures.items()
+        }
+    return figures | {"loop_lag": lag}
+
+
 class LoopStep(Experiment):
     """A step that reads z and x of a qubit after the loop has turned it."""
 
@@ -45,6 +62,11 @@ class LoopStep(Experiment):
         while gain * cancel > 0.9 * self.settings.drive_limit:
             gain /= 2
         return gain
+
+    def unit_gain(self, qubit: str) -> float:
+        """The gain at which a burst turns ``qubit`` by 1 rad rms, or a stand-in for planning."""
+        found = self.known.get(f"{qubit}_unit_gain")
+        return found.value if found else self.settings.gain_limit / 16
 
     def phasor(self, data: Columns, prefix: str) -> tuple[Complexes, Complexes]:
         """z + ix and its errors, from the traces in ``data`` whose names start with ``prefix``."""

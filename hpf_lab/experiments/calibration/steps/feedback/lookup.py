@@ -1,4 +1,12 @@
-"""A known table, played through the qubits: a test of the look-ups' scale, sign and latency."""
+"""A known table, played through the qubits: a test of the look-ups' scale, sign and latency.
+
+    tone for one window → the table's pulse → π about x → read x
+
+From |00>, the table turns both qubits to x if ΔV is above an edge. So X reads +1 if its pulse came
+on time, 0 if it did not come, and −1 if it came after the π pulse. As the tone is swept,
+
+    <X> = effect × Φ((<ΔV> − edge) / σ(ΔV)).
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +20,7 @@ from hpf_drivers import FeedbackTable, Rig, Sequence, Window
 
 from ....._base.errors import CalibrationError
 from ....._base.grid import to_grid
-from .....analysis.fitting import Guess, fit_model
+from .....analysis.fitting import Guess, fit_model, require_explained
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
 from .....results.figure import Cause, Figure
@@ -31,11 +39,7 @@ _LEAST_TURN = 0.75
 
 
 class KnownTable(Experiment):
-    """From |00>, the table turns both qubits to x if ΔV is above an edge. The tone is swept.
-
-    A π pulse about x follows at once, and then the pulse that takes x to z. So X reads +1 if the
-    table's pulse came on time, 0 if it did not come, and −1 if it came after the π pulse.
-    """
+    """The edge at which the controller really acts, and the effect that its pulse has."""
 
     gives = ("lookup_effect", "lookup_edge_error")
     needs = ("signal_gain", "time_of_flight", "loop_delay")
@@ -94,12 +98,16 @@ class KnownTable(Experiment):
         return x, data["signal_i_error"] / abs(gain)
 
     @staticmethod
-    def _share_above(data: Columns, edge: float) -> Floats:
-        return np.asarray(ndtr((data["signal_delta_v"] - edge) / data["signal_spread"]))
+    def _share_above(data: Columns, amplitudes: Floats, edge: float) -> Floats:
+        mean, spread = (
+            np.interp(amplitudes, data["amplitude"], data[f"signal_{x}"])
+            for x in ("delta_v", "spread")
+        )
+        return np.asarray(ndtr((mean - edge) / spread))
 
     def fit(self, data: Columns) -> Fit:
         fit = fit_model(
-            lambda edge, turn, level: level + turn * self._share_above(data, edge),
+            lambda x, edge, turn, level: level + turn * self._share_above(data, x, edge),
             *self._x(data),
             {
                 "edge": Guess(_EDGE, lower=-2, upper=3),
@@ -107,6 +115,8 @@ class KnownTable(Experiment):
                 "level": Guess(0.0, 1.0, "", -0.1, 0.1),
             },
             allowance=0.05,
+            x=data["amplitude"],
+            bend=True,
         )
         panel, edge, turn = self.curves(data, fit, "X after the pulses"), fit["edge"], fit["turn"]
         off = abs(edge.value - _EDGE) - 3 * min(edge.error, _TOLERATED_EDGE_ERROR)
@@ -115,11 +125,12 @@ class KnownTable(Experiment):
                 f"{{controller}} does not play the table that it is given: an edge at {_EDGE:g} "
                 f"acts at {edge.value:.2f}, and its pulse has {turn.value:.0%} of its effect"
             )
+        require_explained("the table's edge", fit)
         error = Figure(value=edge.value - _EDGE, error=edge.error)
         return Fit({"lookup_edge_error": error, "lookup_effect": turn}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        (x, errors), expected = self._x(data), self._share_above(data, _EDGE)
+        (x, errors), expected = self._x(data), self._share_above(data, data["amplitude"], _EDGE)
         noise = max(5 * float(errors.max()), 0.15)
         if x.min() < -noise:
             yield Cause(
@@ -141,7 +152,7 @@ class KnownTable(Experiment):
                 "{controller} takes the signal on another scale than {digitizer} does",
                 "Check its input's gain and offset, and the scale of the values fed back",
             )
-        else:
+        elif x[-1] < _LEAST_TURN * expected[-1]:
             yield Cause(
                 "The pulse comes at the right signal, but too weak or a little late",
                 "Raise the latency of {controller}, and check its output's gain",

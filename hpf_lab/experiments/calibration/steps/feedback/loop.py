@@ -16,11 +16,20 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import i0e, i1e
 
 from hpf_drivers import Segment
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision, strongest_rate
+from .....analysis.fitting import (
+    Guess,
+    ModelFit,
+    fit_model,
+    require_explained,
+    require_precision,
+    strongest_rate,
+)
+from .....analysis.receiver import noise_kept
 from .....analysis.tomography import Turn
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
@@ -30,11 +39,12 @@ from ....shots.loop_offsets import y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
 from ..measurement.dephasing import checked_efficiency
 from ..qubit.coherence import ramsey_envelope
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for, timing_figures
 
 _MARGIN = 30e-9
 """The digitizer's window reaches this far past the burst, so that no skew of the gate matters."""
 _SHORTEST_TIME_CONSTANT = 0.2e-9
+_CELLS = 50
 # In units of the gain that turns by 1 rad rms. The high one marks the onset sharply.
 _GAINS = {"low": 1.3, "high": 4.0}
 _VARIANCE_SHARES = (0.015, 0.04, 0.09, 0.2, 0.45, 0.7, 0.9, 0.97)
@@ -42,19 +52,43 @@ _CHECK = "Check the gate, the multiplier and its cables ({controller})"
 
 
 def burst_moments(
-    times: ArrayLike, burst: float, delay: float, time_constant: float
+    times: ArrayLike,
+    burst: float,
+    delay: float,
+    time_constant: float,
+    memory: float = 0.0,
+    margin: float = math.inf,
 ) -> tuple[Floats, Floats]:
-    """cov(w, θ) and var θ with the gain cut at ``times``, as shares of their final values."""
+    """cov(w, θ) and var θ with the gain cut at ``times``, as shares of white noise's final values.
 
-    def integrals(elapsed: Floats) -> Floats:
-        """Of the step response and of its square."""
-        once = opened_for(elapsed, delay, time_constant)
-        risen = -np.expm1(-np.maximum(elapsed - delay, 0.0) / time_constant)
-        return np.array([once, once - time_constant * risen**2 / 2])
+    Args:
+        times: From the burst's start to the cut.
+        burst: How long the gate is open for.
+        delay: Of the loop.
+        time_constant: Of the loop's low-pass.
+        memory: The time constant of a low-pass that the noise passes ahead of the gate.
+        margin: How far the window of w reaches past each end of the burst.
+    """
+    edges, cell = np.linspace(0, burst, _CELLS + 1, retstep=True)
+    # What the noise in each cell of the burst adds to θ.
+    opened = opened_for(np.subtract.outer(np.asarray(times), edges), delay, time_constant)
+    responses = -np.diff(opened) / cell
+    if memory <= 0:
+        return responses.mean(axis=-1), (responses**2).mean(axis=-1)
+    # The variance of the noise's integral between any two edges gives the cells' covariances.
+    spans = opened_for(np.abs(np.subtract.outer(edges, edges)), 0.0, memory)
+    between_cells = -np.diff(np.diff(spans, axis=0), axis=1) / 2
+    outside = -np.diff(np.exp(-(margin + edges) / memory)) * memory / 2
+    with_window = cell - outside - outside[::-1]
+    variances = np.sum(responses @ between_cells * responses, axis=-1)
+    return responses @ with_window / burst, variances / burst
 
-    cuts = np.asarray(times)
-    covariance, variance = (integrals(cuts) - integrals(cuts - burst)) / burst
-    return covariance, variance
+
+def mean_size(size: Floats, noise: Floats) -> Floats:
+    """The mean length of a phasor of this ``size``, with this rms ``noise`` on each part."""
+    ratio = (size / noise) ** 2 / 4
+    rice = (1 + 2 * ratio) * i0e(ratio) + 2 * ratio * i1e(ratio)
+    return np.asarray(noise * math.sqrt(math.pi / 2) * rice)
 
 
 class _Burst(LoopStep):
@@ -136,7 +170,7 @@ class LoopStrength(_Burst):
         )
 
         def phasor(
-            unit_gain: float, turn_per_volt: float, contrast: float, tilt: float
+            gains: Floats, unit_gain: float, turn_per_volt: float, contrast: float, tilt: float
         ) -> Complexes:
             turned = np.exp(1j * (tilt + turn_per_volt * gains) - 0.5 * (gains / unit_gain) ** 2)
             return np.asarray(
@@ -153,9 +187,19 @@ class LoopStrength(_Burst):
             "tilt": Guess(0.0),
         }
         starts = [{"unit_gain": gain} for gain in (*gains, 3 * gains[-1])]
-        fit = fit_model(phasor, measured, errors, guesses, allowance=0.06, other_starts=starts)
+        fit = fit_model(
+            phasor,
+            measured,
+            errors,
+            guesses,
+            allowance=0.06,
+            other_starts=starts,
+            x=gains,
+            bend=True,
+        )
         panel = self.curves(data, fit, "Bloch component", ("z", "x"), logarithmic=True)
         unit_gain = fit["unit_gain"]
+        require_explained("the loop's strength", fit)
         require_precision("the loop's strength", unit_gain.value, unit_gain.error, 0.5, _CHECK)
         per_turn = y_volts_per_rate(self.settings, self.known, qubit) / self.burst
         cancel = fit.derived(lambda turn_per_volt, **_: turn_per_volt * per_turn, "V/V")
@@ -218,8 +262,7 @@ class LoopResponse(_Burst):
         return float(max(cuts[-1], self.burst + self.margin))
 
     def _gain(self, qubit: str, level: str) -> float:
-        unit = self.known.get(f"{qubit}_unit_gain", Figure(value=self.settings.gain_limit / 16))
-        return min(_GAINS[level] * unit.value, self.largest_gain(qubit))
+        return min(_GAINS[level] * self.unit_gain(qubit), self.largest_gain(qubit))
 
     def plan(self) -> StepPlan:
         cuts = self._cuts()
@@ -235,9 +278,11 @@ class LoopResponse(_Burst):
         return StepPlan(cuts, traces, shots, self.windows(end))
 
     def _noise(self, data: Columns) -> float:
-        """The rms, in volts, that the digitizer's noise has over a window as long as the burst."""
+        """The rms, in volts, of the digitizer's noise over one burst, were that noise white."""
         variances = [values for name, values in data.items() if name.endswith("_variance")]
-        return math.sqrt(np.mean(variances) * (1 + 2 * self.margin / self.burst))
+        window = self.burst + 2 * self.margin
+        kept = noise_kept(window, self.known.amplifier_time_constant.value)
+        return math.sqrt(np.mean(variances) * window / self.burst / kept)
 
     def _invariants(self, data: Columns, qubit: str, level: str) -> tuple[Floats, Floats]:
         """The size of <z + ix>, then cov(w, θ)/σ(w) times that size; and their errors."""
@@ -256,9 +301,13 @@ class LoopResponse(_Burst):
         )
         moved = scale * (with_z / z_left + 1j * with_x / x_left)
         spread = np.sqrt(sum(data[f"{prefix}_{name}_product_error"] ** 2 for name in READS) / 2)
+        direction = np.exp(1j * np.angle(phasor))
+        along = np.hypot(
+            errors.real * direction.real / z_left, errors.imag * direction.imag / x_left
+        )
         return (
-            np.array([abs(phasor), (moved * np.exp(-1j * np.angle(phasor))).imag]),
-            np.array([abs(errors) / math.sqrt(2), abs(scale) * spread]) / x_left,
+            np.array([abs(phasor), (moved / direction).imag]),
+            np.array([along, abs(scale) * spread / x_left]),
         )
 
     def _fit_moments(self, data: Columns) -> tuple[ModelFit, list[str]]:
@@ -271,16 +320,24 @@ class LoopResponse(_Burst):
             measured += list(values[: len(kept)])
             errors += list(bars[: len(kept)])
 
-        def moments(delay: float, time_constant: float, seen: float, **each: float) -> Floats:
+        memory = self.known.amplifier_time_constant.value
+
+        def moments(
+            times: Floats, delay: float, time_constant: float, seen: float, **each: float
+        ) -> Floats:
             """``seen`` is the share of the digitizer's rms noise that the loop gets too."""
-            covariance, variance = burst_moments(cuts, self.burst, delay, time_constant)
+            covariance, variance = burst_moments(
+                times, self.burst, delay, time_constant, memory, self.margin
+            )
             rows = []
-            for label, floor in zip(labels, errors, strict=True):
+            for label, bars in zip(labels, errors, strict=True):
                 qubit, level, name = label.split()
                 spread = each[f"{qubit}_spread"] * self._gain(qubit, level)
                 size = each[f"{qubit}_contrast"] * np.exp(-0.5 * spread**2 * variance)
-                is_size = name == "size"
-                rows.append(np.hypot(size, floor) if is_size else seen * spread * covariance * size)
+                if name == "size":
+                    rows.append(mean_size(size, np.interp(times, cuts, bars)))
+                else:
+                    rows.append(seen * spread * covariance * size)
             return np.array(rows)
 
         delay, time_constant = self.lag
@@ -295,33 +352,35 @@ class LoopResponse(_Burst):
                 math.copysign(1 / self.known.of(qubit).unit_gain.value, sign)
             )
             guesses[f"{qubit}_contrast"] = Guess(1.0)
-        times = np.geomspace(10e-9, cuts[-1] / 1.5, 9 if self._first else 0)
+        times = np.geomspace(10e-9, cuts[-1] / 1.5, 9)
         starts = [{"delay": a, "time_constant": b} for a, b in itertools.product(times, times)]
         allowance = 0.08 if self._first else 0.03
-        return fit_model(
-            moments, measured, errors, guesses, allowance=allowance, other_starts=starts
-        ), labels
+        fit = fit_model(
+            moments,
+            measured,
+            errors,
+            guesses,
+            allowance=allowance,
+            other_starts=starts,
+            x=cuts,
+            bend=True,
+        )
+        return fit, labels
 
     def fit(self, data: Columns) -> Fit:
         fit, labels = self._fit_moments(data)
         panel = self.curves(data, fit, "Size of z + ix, and its covariance", labels, self._first)
-        figures = {
-            "loop_delay": fit["delay"],
-            "loop_time_constant": fit["time_constant"],
-            "loop_lag": fit.derived(lambda delay, time_constant, **_: delay + time_constant, "s"),
-        }
-        if fit.values["time_constant"] < self.burst / 5:
-            # A low-pass this quick trades off against the delay. The linearised errors diverge
-            # there, although neither can be wrong by more than about the time that it resolves.
-            figures = {
-                name: figure.model_copy(update={"error": min(figure.error, self.burst / 10)})
-                for name, figure in figures.items()
-            }
+        figures = timing_figures(fit)
         if fit.values["delay"] + 3 * fit.values["time_constant"] > self.settings.loop_settling_time:
             raise CalibrationError(
                 "the loop's delay plus three time constants is above setup.loop_settling_time: "
                 "raise that"
             )
+        require_explained("the loop's response", fit)
+        lag = figures["loop_lag"]
+        # The sweep must span the rise, or the gain and the timing stand in for each other.
+        if not lag.error < (0.5 if self._first else 0.15) * (lag.value + self.burst):
+            raise CalibrationError(f"the loop's lag is not resolved ({lag})")
         seen, noise = fit["seen"], self._noise(data)
         require_precision("the loop's sign", seen.value, seen.error, 0.3, _CHECK)
         has_own_noise = not self._first and seen.value < 1 - 3.5 * seen.error

@@ -1,23 +1,48 @@
-"""The drive that a multiplier makes of the offsets behind the loop's gate, and ahead of it."""
+"""The drive that a multiplier makes of the offsets behind the loop's gate, and ahead of it.
+
+    Loop offset:   gate shut, gain g for 1 µs → read z or x             θ = g (offset − cancel) t
+    Gate offset:   gate open, gain g cut after t → read z or x          θ = g (offset − cancel) R(t)
+
+Each is a null: the cancellation that is known so far is on, and the turn θ about y corrects it.
+R is the integral of the loop's step response.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from .....analysis.fitting import Guess, fit_model, strongest_rate
+from ....._base.errors import CalibrationError
+from .....analysis.fitting import (
+    Guess,
+    ModelFit,
+    fit_model,
+    require_explained,
+    require_precision,
+    strongest_rate,
+)
 from .....model.operators import Complexes, Floats, expm, qubit_generator
 from .....results.catalogue import Figures
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from ....shots.loop_offsets import with_gated_offsets_cancelled, y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for, timing_figures
 
 _LENGTH = 1e-6
+_NULL_GAINS = np.array([0.017, 0.067, 0.23, 0.71, 1.0])
+"""As shares of the largest. With a common divisor, a turn would have an exact alias."""
+_SCALE_ERROR = 0.01
+"""Of the volts per turn, as a share. It bears on a correction only, not on what is cancelled."""
+_MOST_TURN, _MOST_MISS = 25.0, 0.15
+"""In radians: the turn that `GateOffset` looks for, and the rms by which its fit may miss."""
 _NOISE_VARIANCE = 0.7
 """Of the turn, in rad², that the amplifier's noise makes at the longest cut of `GateOffset`."""
+
+
+def _corrected(cancel: Figure, correction: Figure) -> Figure:
+    error = math.hypot(correction.error, _SCALE_ERROR * correction.value)
+    return Figure(value=cancel.value + correction.value, error=error, unit="V/V")
 
 
 class LoopOffset(LoopStep):
@@ -31,7 +56,6 @@ class LoopOffset(LoopStep):
     """
 
     gives = ("q_offset_cancel",)
-    needs = ("q_pi_amplitude", "q_y_gain")
     uses = ()
     axis = GAIN
 
@@ -41,7 +65,9 @@ class LoopOffset(LoopStep):
 
     def plan(self) -> StepPlan:
         qubit, length = self.qubit, self.settings.on_grid(_LENGTH)
-        gains = self.largest_gain(qubit) * 2.0 ** np.arange(-4 if self._again else -12, 1)
+        gains = self.largest_gain(qubit) * (
+            _NULL_GAINS if self._again else 2.0 ** np.arange(-12, 1)
+        )
         traces = {
             f"{qubit}_{name}": [
                 self.shot().hold(length, **{gain_channel(qubit): gain}).turn_one(qubit, turn).read()
@@ -57,7 +83,7 @@ class LoopOffset(LoopStep):
         relaxation = max(self.known.of(qubit).relaxation_rate.value, 0.0)
         dephasing = max(self.known.of(qubit).decay_rate.value - relaxation / 2, 0.0)
 
-        def phasor(turn_per_volt: float, contrast: float, tilt: float) -> Complexes:
+        def phasor(gains: Floats, turn_per_volt: float, contrast: float, tilt: float) -> Complexes:
             drive = np.outer(turn_per_volt * gains / length, [0, 1, 0])
             state = expm(length * qubit_generator(drive, relaxation, dephasing))[:, :, 0]
             turned = state[:, 0] - state[:, 1] + 1j * state[:, 2]
@@ -66,13 +92,17 @@ class LoopOffset(LoopStep):
         guesses = {
             "turn_per_volt": Guess(strongest_rate(measured, gains), 1 / gains[-1]),
             "contrast": Guess(1.0),
-            "tilt": Guess(0.0),
+            "tilt": Guess(0.0, 1.0, lower=-0.7, upper=0.7),
         }
-        fit = fit_model(phasor, measured, errors, guesses, allowance=0.06)
+        fit = fit_model(phasor, measured, errors, guesses, allowance=0.06, x=gains, bend=True)
         panel = self.curves(data, fit, "Bloch component", ("z", "x"), logarithmic=True)
+        require_explained(f"the offset of the {qubit} multiplier", fit)
+        require_precision(
+            f"the contrast of {qubit}", fit["contrast"].value, fit["contrast"].error, 0.25
+        )
         per_turn = y_volts_per_rate(self.settings, self.known, qubit) / length
-        before = self.known.of(qubit).offset_cancel.value
-        cancel = fit.derived(lambda turn_per_volt, **_: before + turn_per_volt * per_turn, "V/V")
+        correction = fit.derived(lambda turn_per_volt, **_: turn_per_volt * per_turn)
+        cancel = _corrected(self.known.of(qubit).offset_cancel, correction)
         return Fit({f"{qubit}_offset_cancel": cancel}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
@@ -88,32 +118,24 @@ class GateOffset(LoopStep):
     """A null of the offset ahead of the gate, which reaches the qubit delayed and low-passed.
 
     The gate opens with the cancellation on, and the gain is cut after a swept time. What is left
-    of the turn corrects the cancellation's size and, if the offset is large, its timing.
+    of the turn corrects the cancellation's size. It also times the loop, and that timing replaces
+    the known one if it is the more precise, as with a large offset, or contradicts it.
     """
 
     gives = ("q_gate_cancel", "loop_delay", "loop_time_constant", "loop_lag")
-    needs = (
-        "q_pi_amplitude",
-        "q_y_gain",
-        "q_offset_cancel",
-        "q_loop_gain",
-        "signal_offset",
-        "loop_lag",
-    )
+    needs = ("q_offset_cancel", "q_loop_gain", "signal_offset", "loop_lag")
     uses = ()
     axis = CUT
     drifts = True
 
     def _gain(self, qubit: str) -> float:
-        unit = self.known.get(f"{qubit}_unit_gain", Figure(value=self.settings.gain_limit / 16))
-        return min(
-            unit.value * math.sqrt(_NOISE_VARIANCE * BURST / _LENGTH), self.largest_gain(qubit)
-        )
+        wanted = self.unit_gain(qubit) * math.sqrt(_NOISE_VARIANCE * BURST / _LENGTH)
+        return min(wanted, self.largest_gain(qubit))
 
     def plan(self) -> StepPlan:
         delay, time_constant = self.lag
         rising = delay + max(time_constant, 20e-9) * np.array([0.5, 1.5, 3.5])
-        cuts = self.on_grid([0, *rising, rising[-1] + 0.4 * _LENGTH, rising[-1] + 0.8 * _LENGTH])
+        cuts = self.on_grid([0, *rising, rising[-1] + 0.31 * _LENGTH, rising[-1] + 0.8 * _LENGTH])
         traces = {}
         for qubit in QUBITS:
             channel = gain_channel(qubit)
@@ -129,54 +151,90 @@ class GateOffset(LoopStep):
                 ]
         return StepPlan(cuts, traces, self.shots(1800, scaled=False))
 
-    def fit(self, data: Columns) -> Fit:
+    def _rate(self, qubit: str) -> float:
+        """How fast ``qubit`` turns for each V/V that is not cancelled, in rad/s."""
+        return self._gain(qubit) / y_volts_per_rate(self.settings, self.known, qubit)
+
+    def _turns(self, cuts: Floats, delay: float, time_constant: float, **each: float) -> Floats:
+        real, played = opened_for(cuts, delay, time_constant), opened_for(cuts, *self.lag)
+        rows = []
+        for qubit in QUBITS:
+            cancel = self.known.of(qubit).gate_cancel.value
+            left = (cancel + each[f"{qubit}_correction"]) * real - cancel * played
+            rows.append(each[f"{qubit}_tilt"] + self._rate(qubit) * left)
+        return np.array(rows)
+
+    def _nearest_trial(self, cuts: Floats, phasors: Complexes) -> dict[str, float]:
+        """The delay and corrections on a grid that best match ``phasors``, whole turns included."""
+        (known_delay, time_constant), trials = self.lag, []
+        plain = {f"{qubit}_{name}": 0.0 for qubit in QUBITS for name in ("correction", "tilt")}
+        for delay in np.maximum(known_delay + BURST * np.linspace(-1.5, 1.5, 61), 0):
+            left = phasors * np.exp(-1j * self._turns(cuts, delay, time_constant, **plain))
+            opened = opened_for(cuts, delay, time_constant)
+            rates = np.linspace(-_MOST_TURN, _MOST_TURN, 201) / opened[-1]
+            matches = (left @ np.exp(-1j * np.outer(opened, rates))).real
+            start = plain | {"delay": delay, "time_constant": time_constant}
+            for qubit, row in zip(QUBITS, matches, strict=True):
+                start[f"{qubit}_correction"] = rates[row.argmax()] / self._rate(qubit)
+            # A small offset cannot tell the delay, which then stays where it was.
+            trials.append(
+                (matches.max(axis=1).sum() - 0.01 * abs(delay - known_delay) / BURST, start)
+            )
+        return max(trials, key=lambda trial: trial[0])[1]
+
+    def _fit_turns(self, data: Columns) -> ModelFit:
         cuts, (delay, time_constant) = data["cut"], self.lag
         phasors, errors = map(np.array, zip(*(self.phasor(data, q) for q in QUBITS), strict=True))
-        angles, spreads = np.unwrap(np.angle(phasors)), np.abs(errors / phasors) / math.sqrt(2)
-        # The burst's timing enters as two more points, so a small offset leaves it as it is. The
-        # delay's point is the mixture with the time constant whose error is independent of that.
-        late, slow, both = (
-            self.known[f"loop_{x}"].error for x in ("delay", "time_constant", "lag")
+        start = self._nearest_trial(cuts, phasors)
+        near = self._turns(cuts, **start)
+        angles = near + np.angle(phasors * np.exp(-1j * near))
+        spreads = np.hypot(errors.real * np.sin(angles), errors.imag * np.cos(angles)) / abs(
+            phasors
         )
-        slope = (
-            np.clip((both**2 - late**2 - slow**2) / (2 * late * slow), -0.99, 0.99) * late / slow
+        guesses = {name: Guess(value, 1.0) for name, value in start.items()} | {
+            "delay": Guess(start["delay"], BURST, "s", 0.0, delay + 2 * BURST),
+            "time_constant": Guess(time_constant, BURST, "s", 0.0, 2 * time_constant + BURST),
+        }
+        return fit_model(self._turns, angles, spreads, guesses, allowance=0.03, x=cuts, bend=True)
+
+    def _timing(self, fit: ModelFit) -> dict[str, Figure]:
+        """The loop's timing in ``fit``, if it should replace the known one."""
+        lag, known = (
+            fit.derived(lambda delay, time_constant, **_: delay + time_constant, "s"),
+            self.known.loop_lag,
         )
+        moved = abs(lag.value - sum(self.lag)) > 4 * math.hypot(lag.error, known.error)
+        if lag.error < BURST / 4 and (moved or lag.error < known.error):
+            return timing_figures(fit)
+        return {}
 
-        def priors(delay: float, time_constant: float) -> list[float]:
-            return [delay - slope * time_constant, time_constant]
-
-        def turns(delay_now: float, time_constant_now: float, **each: float) -> Floats:
-            rows = []
-            for qubit in QUBITS:
-                real = each[f"{qubit}_cancel"] * opened_for(cuts, delay_now, time_constant_now)
-                played = self.known.of(qubit).gate_cancel.value * opened_for(
-                    cuts, delay, time_constant
-                )
-                rate = self._gain(qubit) / y_volts_per_rate(self.settings, self.known, qubit)
-                rows.append(each[f"{qubit}_tilt"] + rate * (real - played))
-            return np.array([*np.ravel(rows), *priors(delay_now, time_constant_now)])
-
-        guesses = {
-            "delay_now": Guess(delay, BURST, "s"),
-            "time_constant_now": Guess(time_constant, BURST, "s", lower=0.0),
+    def fit(self, data: Columns) -> Fit:
+        fit = self._fit_turns(data)
+        panel = self.curves(data, fit, "Turn that is left (rad)", QUBITS)
+        if (miss := float(np.std(fit.measured - fit.fitted))) > _MOST_MISS:
+            raise CalibrationError(
+                f"the turns miss the best fit by {miss:.2f} rad, so whole turns cannot be counted"
+            )
+        figures = {
+            f"{qubit}_gate_cancel": _corrected(
+                self.known.of(qubit).gate_cancel, fit[f"{qubit}_correction"]
+            )
+            for qubit in QUBITS
         }
-        for qubit in QUBITS:
-            guesses[f"{qubit}_cancel"] = Guess(self.known.of(qubit).gate_cancel.value, 1.0, "V/V")
-            guesses[f"{qubit}_tilt"] = Guess(0.0)
-        # The shape's allowance is in radians, so it is added to the angles' errors alone.
-        sigma = [*np.hypot(spreads, 0.01).ravel(), math.sqrt(late**2 - (slope * slow) ** 2), slow]
-        fit = fit_model(turns, [*angles.ravel(), *priors(delay, time_constant)], sigma, guesses)
-        shown = replace(fit, measured=angles, sigma=spreads, fitted=fit.fitted[:-2])
-        figures = {f"{qubit}_gate_cancel": fit[f"{qubit}_cancel"] for qubit in QUBITS} | {
-            "loop_delay": fit["delay_now"],
-            "loop_time_constant": fit["time_constant_now"],
-            "loop_lag": fit.derived(lambda **x: x["delay_now"] + x["time_constant_now"], "s"),
-        }
-        return Fit(figures, self.curves(data, shown, "Turn that is left (rad)", QUBITS))
+        return Fit(figures | self._timing(fit), panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        yield Cause(
-            "The offset ahead of the switch does not pass the loop as one delay and one low-pass "
-            "would let it",
-            "Null the offset on I ahead of the switch, so that its shape matters less",
-        )
+        for qubit in QUBITS:
+            phasor, errors = self.phasor(data, qubit)
+            if abs(phasor[-1]) < 5 * abs(errors[-1]) < abs(phasor[0]):
+                yield Cause(
+                    f"The amplifier's noise scrambles {qubit}, so the loop's gain has grown",
+                    f"Repeat the steps from '{qubit} loop strength' on",
+                )
+            elif np.abs(np.angle(phasor[:4])).max() > 1:
+                yield Cause(
+                    f"{qubit} turns by over a radian while the loop opens, so the offset or the "
+                    "loop's timing is far from what is cancelled",
+                    f"Null the offset on I ahead of the switch, or repeat the steps from '{qubit} "
+                    "loop strength' on",
+                )

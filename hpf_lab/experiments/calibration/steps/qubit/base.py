@@ -1,8 +1,10 @@
 """What the steps on one qubit share. None needs the readout's phase, sign or balance."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ....._base.errors import CalibrationError
 from .....model.operators import Complexes, Floats
@@ -15,27 +17,54 @@ from ...step import Cause, Columns, Experiment
 
 _SHORTEST_PROBE = 40e-9
 _OUT_OF_REACH = 62e6
-"""Further than a qubit is looked for from its guess."""
+"""A carrier that is parked so many Hz away is outside the span in which a qubit is looked for."""
+_LEAST_NOISE_SHARE = 0.02
+"""Keeps a quadrature that has almost no noise, and no signal either, from taking all the weight."""
 
 
-def along_the_swing(points: Complexes, errors: Complexes) -> tuple[Floats, Floats]:
+def along_the_swing(points: Complexes, covariances: Floats) -> tuple[Floats, Floats]:
     """The signal along the line in the IQ plane on which it moves.
 
     While only one qubit is driven the mean signal is linear in its <z>, wherever the four basis
-    states lie.
+    states lie. I and Q are weighed by their noise, which an amplifier may make very unequal.
 
     Args:
         points: Mean I + iQ, of any shape.
-        errors: Their errors, as ``error_i + 1j * error_q``.
+        covariances: Of each point's I and Q, in two more axes.
 
     Returns:
         Volts about the mean, of unknown sign, and their errors.
     """
-    points = points - points.mean()
-    direction = np.exp(0.5j * np.angle(np.sum(points**2)))
-    # Each quadrature has the amplifier's noise plus its share of the projection noise.
-    amplifier = min(errors.real.min(), errors.imag.min())
-    return (points / direction).real, np.sqrt(abs(errors) ** 2 - amplifier**2)
+    vectors = np.stack([points.real, points.imag], axis=-1)
+    flat = vectors.reshape(-1, 2) - vectors.reshape(-1, 2).mean(axis=0)
+    noise = covariances.reshape(-1, 2, 2).mean(axis=0)
+    floor = _LEAST_NOISE_SHARE * np.trace(noise) or 1.0
+    # The weights that give the most variance of the signal for that of the noise.
+    weights = eigh(flat.T @ flat / len(flat) - noise, noise + floor * np.eye(2))[1][:, -1]
+    swing = (noise + floor * np.eye(2)) @ weights
+    weights *= np.linalg.norm(swing) / (weights @ swing)
+    variances = covariances @ weights @ weights
+    return (flat @ weights).reshape(points.shape), np.sqrt(np.maximum(variances, 0.0))
+
+
+def carried_over(flips: Floats, memory: float, kept: Floats | float = 1.0) -> Floats:
+    """The excited population that each segment starts with, when they are played in turn.
+
+    Args:
+        flips: How likely each segment is to flip the qubit, shaped (traces, points).
+        memory: The share of an excitation that outlasts the reset.
+        kept: The share that outlasts the segment itself.
+
+    Returns:
+        An array shaped like ``flips``.
+    """
+    carried = (memory * np.broadcast_to(kept, flips.shape)).ravel().tolist()
+    starts, start = [], 0.0
+    for _ in range(3):
+        for flip, share in zip(flips.ravel().tolist(), carried, strict=True):
+            starts.append(start)
+            start = share * (start + (1 - 2 * start) * flip)
+    return np.reshape(starts[-flips.size :], flips.shape)
 
 
 class QubitStep(Experiment):
@@ -50,6 +79,7 @@ class QubitStep(Experiment):
 
     # A warm qubit only lowers the contrast, which each of these fits leaves free.
     heralded = False
+    units: ClassVar[Mapping[str, str]] = {"covariance": "V^2"}
 
     def __init__(self, qubit: str, title: str, settings: Settings, known: Figures) -> None:
         super().__init__(f"{qubit} {title}", settings, known)
@@ -70,15 +100,16 @@ class QubitStep(Experiment):
         """Of the pulse that looks for the qubit. The first steps scale their frequencies by it."""
         return max(self.settings.on_grid(_SHORTEST_PROBE), self.settings.pulse_length)
 
-    def parked(self, by: float) -> dict[str, float]:
+    def parked(self, by: float, alone: bool = False) -> dict[str, float]:
         """The tuning that moves this qubit's carrier ``by`` so many Hz.
 
         The other qubit's carrier is moved away too until its mixer is nulled, since its leakage
-        would turn that qubit by more the longer a shot lasts.
+        would turn that qubit by more the longer a shot lasts. So would the crosstalk of a long
+        drive, which asks to be ``alone``.
         """
         shifts = {self.qubit: by}
         for other in set(QUBITS) - {self.qubit}:
-            if not self.known.of(other).offset_x.is_known:
+            if alone or not self.known.of(other).offset_x.is_known:
                 shifts[other] = _OUT_OF_REACH
         return {
             f"{qubit}_frequency_shift": self.known.of(qubit).frequency_shift.value + shift
@@ -91,10 +122,21 @@ class QubitStep(Experiment):
         channels = {f"{self.qubit}_x": samples.real, f"{self.qubit}_y": samples.imag}
         return shot.hold(duration, **channels)
 
+    def summarise(self, means: Complexes) -> Mapping[str, Any]:
+        """``covariance`` is that of the means of I and Q."""
+        last = means[:, -1]
+        covariance = np.cov(last.real, last.imag)[0, 1] / len(last)
+        return {**super().summarise(means), "covariance": covariance}
+
     def signals(self, data: Columns, traces: Iterable[str]) -> tuple[Floats, Floats]:
         """`along_the_swing` of ``traces`` in ``data``, a row for each."""
-        points, errors = zip(*(self.signal(data, trace) for trace in traces), strict=True)
-        return along_the_swing(np.array(points), np.array(errors))
+        points, covariances = [], []
+        for trace in traces:
+            signal, errors = self.signal(data, trace)
+            both = data.get(f"{trace}_covariance", np.zeros(signal.shape))
+            points.append(signal)
+            covariances.append(np.transpose([[errors.real**2, both], [both, errors.imag**2]]))
+        return along_the_swing(np.array(points), np.array(covariances))
 
     def differences(self, data: Columns, pairs: Iterable[tuple[str, str]]) -> tuple[Floats, Floats]:
         """For each of ``pairs`` of traces in ``data``, the first less the second, and its error.

@@ -1,14 +1,22 @@
-"""T1, and from Ramsey fringes the detuning and the decay of coherence."""
+"""T1, and from Ramsey fringes the detuning and the decay of coherence.
+
+    T1:       π pulse, or none → wait t → readout        their difference falls as exp(−t/T1)
+    Ramsey:   π/2 pulse → wait t → read x or y           x + iy = exp(−2πiΔt) E(t)
+
+The envelope is E = exp(−Γt − (st)²) cos(πδt). The last factor is the beat of a qubit that has two
+frequencies δ apart, as from its charge parity. Over a protocol the beat acts as more Gaussian
+decay, so the figure 1/T2* is √(s² + (πδ)²/2).
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, ModelFit, fit_model, strongest_rate
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_explained, strongest_rate
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
 from .....results.figure import Figure
@@ -17,21 +25,23 @@ from .....storage import Variable
 from ....shots.qubit_pulse import pulse_volts
 from ....shots.shot import FLIP, NOTHING, READ_X, READ_Y, Z_TO_X
 from ...step import Cause, Columns, Fit, StepPlan
-from .base import QubitStep
+from .base import QubitStep, carried_over
 
 WAIT = Variable("wait", "Wait", "s")
 # Over a 3 µs protocol this turns a qubit by 0.04 rad, which costs 0.0003 in F.
 _NEGLIGIBLE_DETUNING = 2e3
 _PARKED = 0.08
 """How far the carrier is parked, in units of one over the probe's length."""
+_CLEARLY_BETTER = 9.0
+"""The gain in chi-square that decides between two models."""
 _QUADRATURES = (("plus_x", "minus_x"), ("plus_y", "minus_y"))
 
 
 def ramsey_envelope(figures: Figures, qubit: str, times: ArrayLike) -> tuple[Floats, Floats]:
-    """The coherence that a qubit keeps with the tone off: exp(−Γt − (t/T2*)²).
+    """The coherence that a qubit keeps with the tone off. A beat can make it negative.
 
     Args:
-        figures: They hold ``decay_rate`` (Γ) and, if measured, ``slow_dephasing_rate`` (1/T2*).
+        figures: They hold ``decay_rate``, and whatever else a Ramsey fringe has measured.
         qubit: ``q1`` or ``q2``.
         times: In seconds, of any shape.
 
@@ -43,31 +53,58 @@ def ramsey_envelope(figures: Figures, qubit: str, times: ArrayLike) -> tuple[Flo
     decay = figures.of(qubit).decay_rate
     slow = figures.of(qubit).slow_dephasing_rate
     correlation = figures.of(qubit).decay_correlation.value
-    envelope = np.exp(-max(decay.value, 0.0) * times - (slow.value * times) ** 2)
+    beat = math.pi * figures.of(qubit).parity_splitting.value
+    gaussian = max(slow.value**2 - beat**2 / 2, 0.0)
+    envelope = np.exp(-max(decay.value, 0.0) * times - gaussian * times**2)
     linear = decay.error * times
     square = ((slow.value + slow.error) ** 2 - slow.value**2) * times**2
     variance = linear**2 + square**2 + 2 * correlation * linear * square
-    return envelope, envelope * np.sqrt(np.maximum(variance, 0.0))
+    return envelope * np.cos(beat * times), envelope * np.sqrt(np.maximum(variance, 0.0))
 
 
-def _require_contrast(contrast: float, what: str) -> None:
-    if not 0.5 < contrast < 1.6:
-        raise CalibrationError(f"{what} has {contrast:.0%} of the contrast that the readout gives")
+def _chi_square(fit: ModelFit) -> float:
+    return float(np.sum(((fit.measured - fit.fitted) / fit.sigma) ** 2))
+
+
+def _simplest(fits: Sequence[ModelFit]) -> ModelFit:
+    """The first of ``fits`` that no later one clearly improves on."""
+    best = min(fits, key=_chi_square)
+    margin = _CLEARLY_BETTER * max(best.reduced_chi_square, 1)
+    return next(fit for fit in fits if _chi_square(fit) < _chi_square(best) + margin)
+
+
+def _spanning(figure: Figure, other: float) -> Figure:
+    """``figure``, with an error that also reaches the ``other`` value that a fair model gives."""
+    return figure.model_copy(update={"error": math.hypot(figure.error, other - figure.value)})
+
+
+def _slow_squared(slow_squared: float = 0.0, splitting: float = 0.0, **_: float) -> float:
+    """(1/T2*)², from the parameters of a fringe."""
+    return slow_squared + (math.pi * splitting) ** 2 / 2
 
 
 class _Decay(QubitStep):
     axis = WAIT
 
+    def judge_contrast(self, fit: ModelFit, what: str) -> list[str]:
+        """The doubts that the contrast of ``what`` raises. Refuses one that is too faint."""
+        contrast = fit["contrast"]
+        finding = f"{what} has {contrast.value:.0%} of the contrast that the readout gives"
+        is_scaled = self.known.readout_gain.is_known
+        if not contrast.value > max(4 * contrast.error, 0.3 * is_scaled):
+            raise CalibrationError(finding)
+        return [finding] if is_scaled and not 0.5 < contrast.value < 1.6 else []
+
     def causes(self, data: Columns) -> Iterator[Cause]:
         yield from self.saturation()
         first, second = ("ground", "excited") if "ground_i" in data else _QUADRATURES[0]
         (differences,), _ = self.differences(data, [(first, second)])
-        if self.known.readout_gain.is_known and not 0.5 < differences[0] < 1.6:
+        if self.known.readout_gain.is_known and differences[0] < 0.5:
             yield Cause(
                 f"A flip of {self.qubit} moves the signal by {differences[0]:.0%} of the mean of "
                 "both qubits' flips",
-                f"A mixer that leaks keeps a qubit excited, so repeat the step '{self.qubit} mixer "
-                "null'. Otherwise check that the tone lies between the two cavities",
+                f"Check its drive. A mixer that leaks keeps a qubit excited, so repeat the step "
+                f"'{self.qubit} mixer null'. Check too that the tone lies between the two cavities",
             )
 
 
@@ -98,20 +135,39 @@ class Relaxation(_Decay):
         }
         return StepPlan(waits, traces, self.shots(1800, scaled=False))
 
-    def fit(self, data: Columns) -> Fit:
-        waits = data["wait"]
-        (population,), (errors,) = self.differences(data, [("ground", "excited")])
-        fit = fit_model(
-            lambda rate, contrast: contrast * np.exp(-rate * waits),
+    def _fit_decay(self, data: Columns, reset_by_waiting: bool) -> ModelFit:
+        waits, ((population,), (errors,)) = (
+            data["wait"],
+            self.differences(data, [("ground", "excited")]),
+        )
+        flips = np.outer([0, 1], np.ones(len(waits)))
+
+        def decay(times: Floats, rate: float, contrast: float) -> Floats:
+            memory = math.exp(-max(rate, 0) * self.settings.reset_time) * reset_by_waiting
+            # Both traces start from what the shot before has left.
+            starts = carried_over(flips, memory, np.exp(-rate * waits)).sum(axis=0)
+            return contrast * np.exp(-rate * times) * (1 - np.interp(times, waits, starts))
+
+        return fit_model(
+            decay,
             population,
             errors,
             {"rate": Guess(1 / waits[-1], unit="1/s"), "contrast": 1.0},
             allowance=0.01,
-            other_starts=[{"rate": 1 / wait} for wait in waits[1:]],
+            other_starts=[{"rate": 1 / wait} for wait in (*waits[1:], 5 * waits[-1])],
+            x=waits,
+            bend=True,
         )
-        curves = self.curves(data, fit, "Excited population")
-        _require_contrast(fit.values["contrast"], "the pi pulse")
-        return Fit({f"{self.qubit}_relaxation_rate": fit["rate"]}, curves)
+
+    def fit(self, data: Columns) -> Fit:
+        # A lab may reset its qubits actively, and only the data can tell.
+        fit, other = sorted((self._fit_decay(data, x) for x in (False, True)), key=_chi_square)
+        curves, rate = self.curves(data, fit, "Excited population"), fit["rate"]
+        doubts = self.judge_contrast(fit, "the pi pulse")
+        require_explained("T1", fit, 0.5)
+        if _chi_square(other) < _chi_square(fit) + _CLEARLY_BETTER:
+            rate = _spanning(rate, other.values["rate"])
+        return Fit({f"{self.qubit}_relaxation_rate": rate}, curves, doubts=doubts)
 
 
 class _Fringe(_Decay):
@@ -136,29 +192,57 @@ class _Fringe(_Decay):
         turned = math.pi / 2 * (np.cumsum(volts) - volts / 2) / volts.sum()
         return float(2 * np.sin(turned).mean() * self.settings.pulse_length)
 
-    def fit_fringe(self, data: Columns, gaussian: bool, allowance: float) -> ModelFit:
-        """Fit ``data`` within ``allowance``, with a term (t/T2*)² in the decay if ``gaussian``."""
+    def fit_fringe(
+        self, data: Columns, allowance: float, gaussian: bool = False, beating: bool = False
+    ) -> ModelFit:
+        """Fit ``data``, with the envelope's ``gaussian`` and ``beating`` factors if asked."""
         waits, ((x, y), errors) = data["wait"], self.differences(data, _QUADRATURES)
-        precessing, measured = waits + self._precessing_in_pulses(), x + 1j * y
+        in_pulses, measured = self._precessing_in_pulses(), x + 1j * y
 
         def fringe(
-            detuning: float, rate: float, contrast: float, phase: float, slow_squared: float = 0.0
+            times: Floats,
+            detuning: float,
+            rate: float,
+            contrast: float,
+            phase: float,
+            slow_squared: float = 0.0,
+            splitting: float = 0.0,
         ) -> Complexes:
-            turned = math.tau * detuning * precessing + phase
-            return np.asarray(
-                contrast * np.exp(-rate * waits - slow_squared * waits**2 - 1j * turned)
-            )
+            turned = math.tau * detuning * (times + in_pulses) + phase
+            decayed = np.exp(-rate * times - slow_squared * times**2 - 1j * turned)
+            return np.asarray(contrast * decayed * np.cos(math.pi * splitting * times))
 
-        rate, phase = 1 / waits[-1], -np.angle(measured[0])
+        rate, phase, size = 1 / waits[-1], -np.angle(measured[0]), abs(measured[0])
         start = -strongest_rate(measured * np.exp(1j * phase), waits) / math.tau
         guesses = {
             "detuning": Guess(start, rate, "Hz"),
             "rate": Guess(rate, unit="1/s"),
-            "contrast": Guess(abs(measured[0])),
-            "phase": Guess(phase - math.tau * start * precessing[0], 1.0),
-        } | ({"slow_squared": Guess(0.0, rate**2)} if gaussian else {})
-        sigma, size = errors[0] + 1j * errors[1], abs(measured[0])
-        return fit_model(fringe, measured, sigma, guesses, allowance=allowance * size)
+            "contrast": Guess(size),
+            "phase": Guess(phase - math.tau * start * in_pulses, 1.0),
+        }
+        starts = []
+        if gaussian:
+            guesses["slow_squared"] = Guess(0.0, rate**2)
+        if beating:
+            guesses["splitting"] = Guess(rate / 2, unit="Hz", lower=0.0)
+            # The strongest rate is that of either line, or of their middle.
+            starts = [
+                {"splitting": splitting, "detuning": start + side * splitting / 2, "rate": decay}
+                for decay in (rate, 2.5 * rate)
+                for splitting in rate * np.arange(0.5, 8, 0.25)
+                for side in (-1, 0, 1)
+            ]
+        sigma = errors[0] + 1j * errors[1]
+        return fit_model(
+            fringe,
+            measured,
+            sigma,
+            guesses,
+            allowance=allowance * size,
+            other_starts=starts,
+            x=waits,
+            bend=True,
+        )
 
     def retuned(self, detuning: Figure) -> dict[str, Figure]:
         """The figures that follow from a ``detuning`` from the present carrier."""
@@ -203,12 +287,13 @@ class Frequency(_Fringe):
 
     def fit(self, data: Columns) -> Fit:
         # The null is still rough, so leakage may bend the fringe.
-        fit = self.fit_fringe(data, gaussian=False, allowance=0.1)
+        fit = _simplest([self.fit_fringe(data, 0.1, beating=x) for x in (False, True)])
         curves = self.curves(data, fit, "Bloch component", ("x", "y"), logarithmic=True)
-        contrast, rate = fit["contrast"], fit["rate"]
+        rate = fit["rate"]
         detuning = fit.derived(lambda detuning, **_: detuning + self._parked_by, "Hz")
-        if not contrast.value > 6 * contrast.error:
+        if not np.hypot(*(fit.measured / fit.sigma))[:3].mean() > 3.5:
             raise CalibrationError(f"{{digitizer}} sees no Ramsey fringe of {self.qubit}")
+        require_explained(f"the frequency of {self.qubit}", fit)
         if self._moved_by and abs(detuning.value) > abs(self._moved_by) / 2 + 4 * detuning.error:
             raise CalibrationError(
                 f"moving the {self.qubit} carrier left a detuning of {detuning.value:.0f} Hz. "
@@ -223,7 +308,7 @@ class Frequency(_Fringe):
 
 
 class Ramsey(_Fringe):
-    """A long Ramsey fringe, whose envelope is exp(−Γt − (t/T2*)²).
+    """A long Ramsey fringe, for its envelope.
 
     Args:
         qubit: ``q1`` or ``q2``.
@@ -235,6 +320,7 @@ class Ramsey(_Fringe):
         "q_decay_rate",
         "q_slow_dephasing_rate",
         "q_decay_correlation",
+        "q_parity_splitting",
         "q_detuning",
         "q_frequency_shift",
     )
@@ -245,24 +331,47 @@ class Ramsey(_Fringe):
         super().__init__(qubit, "Ramsey", settings, known)
 
     def plan(self) -> StepPlan:
-        shares = np.array([0, 0.02, 0.06, 0.13, 0.21, 0.3, 0.4, 0.52, 0.65, 0.8, 1])
+        # Waits with a common divisor would give a detuning an exact alias.
+        shares = np.linspace(0, 1, 11) ** 1.8
         return self.fringe_plan(self.coherent_for(2.5, at_most=0.6) * shares, 2200)
 
     def fit(self, data: Columns) -> Fit:
-        fit = both = self.fit_fringe(data, gaussian=True, allowance=0.03)
-        squared, rate = both["slow_squared"], both["rate"]
-        if squared.value < 2.5 * squared.error:
-            # No Gaussian part shows. The errors stay those of the fit that allowed for one.
-            fit = self.fit_fringe(data, gaussian=False, allowance=0.03)
+        # Each allows for one more factor of the envelope.
+        fits = [self.fit_fringe(data, 0.03, factors > 0, factors > 1) for factors in range(3)]
+        fit, best = _simplest(fits), min(fits, key=_chi_square)
         curves = self.curves(data, fit, "Bloch component", ("x", "y"))
-        _require_contrast(fit.values["contrast"], "the Ramsey fringe")
-        slow = math.sqrt(fit.values.get("slow_squared", 0.0))
-        slow_error = math.sqrt(slow**2 + squared.error) - slow
-        correlation = both.covariance("rate", "slow_squared") / (rate.error * squared.error)
+        doubts = self.judge_contrast(fit, "the Ramsey fringe")
+        require_explained(f"the coherence of {self.qubit}", fit)
+        # Where no Gaussian part shows, the errors stay those of the fit that allowed for one.
+        full, beats = fits[1] if fit is fits[0] else fit, fit is fits[2]
+        rate, squared = full["rate"], full.derived(_slow_squared)
+        both = full.derived(lambda **x: x["rate"] / rate.error + _slow_squared(**x) / squared.error)
+        decay = Figure(value=fit.values["rate"], error=rate.error, unit="1/s")
+        found = Figure(value=max(_slow_squared(**fit.values), 0.0), error=squared.error)
+        found = _spanning(found, _slow_squared(**best.values))
+        slow, at_most = math.sqrt(found.value), math.sqrt(found.value + found.error)
         figures = {
-            "decay_rate": Figure(value=fit.values["rate"], error=rate.error, unit="1/s"),
-            "slow_dephasing_rate": Figure(value=slow, error=slow_error, unit="1/s"),
-            "decay_correlation": Figure(value=correlation),
+            "decay_rate": _spanning(decay, best.values["rate"]),
+            "slow_dephasing_rate": Figure(value=slow, error=at_most - slow, unit="1/s"),
+            "decay_correlation": Figure(value=both.error**2 / 2 - 1),
+            "parity_splitting": fit["splitting"] if beats else Figure(value=0.0, unit="Hz"),
         }
         own = {f"{self.qubit}_{name}": figure for name, figure in figures.items()}
-        return Fit(own | self.retuned(fit["detuning"]), curves)
+        notes = []
+        if beats:
+            notes.append(
+                f"The fringe of {self.qubit} beats, as from two frequencies {fit['splitting']} "
+                "apart. Its slow dephasing includes that"
+            )
+        return Fit(own | self.retuned(fit["detuning"]), curves, notes=notes, doubts=doubts)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        yield from super().causes(data)
+        (x, y), errors = self.differences(data, _QUADRATURES)
+        turned = abs(np.angle(complex(x[1], y[1]) * complex(x[0], -y[0])))
+        if turned > 0.5 and np.hypot(x, y)[:2].min() > 10 * errors.max():
+            yield Cause(
+                f"The fringe has turned by {turned:.1f} rad at its first wait, so {self.qubit} has "
+                "moved from its carrier",
+                f"Repeat the step '{self.qubit} frequency' first",
+            )

@@ -1,4 +1,11 @@
-"""A qubit's mixer: its leakage, and the strength and angle of its two inputs."""
+"""A qubit's mixer: its leakage, and the strength and angle of its two inputs.
+
+    Mixer, mixer null:   steady volts v for a time t → readout      z = cos(W t)
+    Null trim:           a long wait → read x, y or z               x + iy = −iΩ z ∫E dt
+
+Here W² = Δ² + (v + leakage)ᵀ G (v + leakage), where G holds the strengths of the inputs and the
+angle between them. Ω is the rate at which the leakage drives, and E is the Ramsey envelope.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,7 +13,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, ModelFit, fit_model
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_explained
 from .....model.operators import Floats
 from .....results.catalogue import Figures
 from .....results.curves import Curves
@@ -37,9 +44,8 @@ def _null(offset_x: Figure, offset_y: Figure, qubit: str, keep_noise: bool) -> d
 class _Nutation(QubitStep):
     """Rabi oscillations under steady volts v in several directions, each with its own rate W.
 
-    W² = Δ² + (v + leakage)ᵀ G (v + leakage), where G holds the strengths of the inputs and the
-    angle between them. Rates need no pulses and no scale of the readout, and the detuning Δ is
-    the same in each. So the carrier is parked, where leakage cannot saturate the qubit.
+    Rates need no pulses and no scale of the readout, and the detuning Δ is the same in each. So
+    the carrier is parked, where leakage cannot saturate the qubit.
     """
 
     axis = Variable("length", "Length of the drive", "s")
@@ -81,7 +87,7 @@ class _Nutation(QubitStep):
             ]
             for name, direction in self.directions.items()
         }
-        tuning = self.parked(0.36 * self.rate / math.tau) if self._can_park else {}
+        tuning = self.parked(0.36 * self.rate / math.tau, alone=True) if self._can_park else {}
         return StepPlan(lengths, traces, self.shots(self.shots_a_point, False), tuning=tuning)
 
     def _best_trial(self, lengths: Floats, fall: Floats) -> tuple[float, dict[str, float]]:
@@ -108,21 +114,30 @@ class _Nutation(QubitStep):
         _, start = self._best_trial(lengths, signal - rest)
         depth = float(np.mean([abs(start[f"{name}_depth"]) for name in self.directions]))
 
-        def oscillations(rest: float, decay: float, **each: float) -> Floats:
+        strengths = np.abs([[direction] for direction in self.directions.values()])
+
+        def oscillations(times: Floats, rest: float, decay: float, **each: float) -> Floats:
             rate, depth, lead = (
                 np.array([[each[f"{name}_{part}"]] for name in self.directions])
                 for part in ("rate", "depth", "lead")
             )
             # The lead is the turn that leakage made before the drive began.
-            turning = lead * np.sin(rate * lengths) - depth * np.cos(rate * lengths)
-            return np.asarray(rest + depth + np.exp(-decay * lengths) * turning)
+            turning = lead * np.sin(rate * times) - depth * np.cos(rate * times)
+            # Crosstalk turns the other qubit slowly, unless that one is parked.
+            squared = (strengths * times / lengths[-1]) ** 2
+            other = each.get("creep", 0) * squared + each.get("curl", 0) * squared**2
+            return np.asarray(rest + depth + np.exp(-decay * times) * turning + other)
 
         guesses = {"rest": Guess(rest, depth), "decay": Guess(start["decay"])}
+        if not self._can_park:
+            guesses |= {"creep": Guess(0.0, depth), "curl": Guess(0.0, depth)}
         for name in self.directions:
             guesses[f"{name}_rate"] = Guess(start[f"{name}_rate"], 1 / lengths[-1])
             guesses[f"{name}_depth"] = Guess(start[f"{name}_depth"], depth)
             guesses[f"{name}_lead"] = Guess(0.0, depth)
-        fit = fit_model(oscillations, signal, errors, guesses, allowance=0.1 * depth)
+        fit = fit_model(
+            oscillations, signal, errors, guesses, allowance=0.1 * depth, x=lengths, bend=True
+        )
         curves = self.curves(data, fit, "Signal (V)", list(self.directions), logarithmic=True)
         for name in self.directions:
             swing = fit[f"{name}_depth"]
@@ -131,6 +146,7 @@ class _Nutation(QubitStep):
                     f"a steady drive of {self.volts * 1e3:.3g} mV ({name}) makes no Rabi "
                     f"oscillation of {self.qubit} that {{digitizer}} can see"
                 )
+        require_explained(f"the Rabi rate of {self.qubit}", fit, 0.4)
         return fit, curves
 
     def null(self, fit: ModelFit, keep_noise: bool) -> dict[str, Figure]:
@@ -260,8 +276,8 @@ class MixerNull(_Nutation):
 class NullTrim(QubitStep):
     """The tilt of a qubit that is left alone on resonance: the most sensitive test of the null.
 
-    A leakage Ω tilts the Bloch vector to x + iy = −iΩ z ∫E dt, where E is the Ramsey envelope.
-    The wait is long enough for that to hold whether or not the leakage acted before the shot.
+    The wait outlasts the Ramsey envelope, so the tilt is the same whether or not the leakage acted
+    before the shot.
 
     Args:
         qubit: ``q1`` or ``q2``.
@@ -281,7 +297,7 @@ class NullTrim(QubitStep):
 
     def plan(self) -> StepPlan:
         times = np.linspace(0, self.settings.longest_wait, 200)
-        gathered = np.cumsum(ramsey_envelope(self.known, self.qubit, times)[0])
+        gathered = np.cumsum(np.abs(ramsey_envelope(self.known, self.qubit, times)[0]))
         waits = self.on_grid([times[1:][np.argmax(gathered[1:] > 0.95 * gathered[-1])]])
         names = (name for pair in self._PAIRS for name in pair)
         traces = {
@@ -306,8 +322,9 @@ class NullTrim(QubitStep):
         volts_per_tilt = 1j * self.pi_area / math.pi / complex(memory)
         leakage = mixer_volts(self.known, self.qubit, np.asarray(tilt * volts_per_tilt))
         offset = offset_of(self.known, self.qubit) - complex(leakage)
-        # Slow noise and the finite wait leave the scale of the correction uncertain.
-        error = abs(volts_per_tilt) * math.hypot(max(errors) / z, 0.15 * abs(tilt))
+        # The envelope's integral, and so the scale of the correction, is only roughly known.
+        roughness = 0.15 if self.own.slow_dephasing_rate.is_known else 0.6
+        error = abs(volts_per_tilt) * math.hypot(max(errors) / z, roughness * abs(tilt))
         y_error = error / self.own.y_gain.value
         return Fit(
             _null(
@@ -320,7 +337,10 @@ class NullTrim(QubitStep):
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         yield from self.saturation()
-        yield Cause(
-            f"The {self.qubit} mixer's leakage may have moved too far for a trim",
-            f"Repeat the step '{self.qubit} mixer', or the whole calibration",
-        )
+        (z, x, y), (_, *errors) = (rows[:, 0] for rows in self.differences(data, self._PAIRS))
+        if math.hypot(x, y) > 4 * max(errors) + 0.1 * abs(z):
+            yield Cause(
+                f"{self.qubit} leans over while it is left alone, so its mixer leaks too much for "
+                "a trim",
+                f"Repeat the step '{self.qubit} mixer', or the whole calibration",
+            )

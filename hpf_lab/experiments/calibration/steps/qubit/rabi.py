@@ -1,13 +1,23 @@
-"""Finding a qubit: its frequency and its π amplitude, roughly, with nothing else known."""
+"""Finding a qubit: its frequency and its π amplitude, roughly, with nothing else known.
+
+    square pulse of length t and rate Ω, modulated to f from the carrier → readout
+
+A qubit that is Δ above its carrier is left excited with the probability
+
+    P = (Ω/W)² sin²(Wt/2),   where W² = Ω² + (2π(f − Δ))².
+
+Where the reset leaves a share m of the last shot's excitation p, that becomes mp + (1 − 2mp) P.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, fit_model, require_precision
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_explained, require_precision
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
 from .....results.figure import Figure
@@ -15,7 +25,7 @@ from .....results.settings import Settings
 from .....station.bench import Bench
 from .....storage import Variable
 from ...step import Cause, Columns, Fit, StepPlan
-from .base import QubitStep
+from .base import QubitStep, carried_over
 
 SEARCH_SPAN = 50e6
 """How far from its carrier a qubit is looked for, in Hz."""
@@ -41,10 +51,10 @@ class Rabi(QubitStep):
         can_park: Whether the AWG can move the carrier.
     """
 
-    gives = ("q_pi_amplitude", "q_frequency_shift", "readout_noise")
+    gives = ("q_pi_amplitude", "q_frequency_shift", "q_relaxation_rate", "readout_noise")
     uses = ("pulse_length",)
     axis = Variable("modulation", "Pulse frequency, from the carrier", "Hz")
-    units = {"parked_by": "Hz"}
+    units: ClassVar = {**QubitStep.units, "parked_by": "Hz"}
 
     def __init__(self, qubit: str, settings: Settings, known: Figures, can_park: bool) -> None:
         super().__init__(qubit, "Rabi", settings, known)
@@ -58,19 +68,22 @@ class Rabi(QubitStep):
         """Volts x + iy, shaped (amplitudes, frequencies, samples)."""
         rate = self.settings.sample_rate
         times = (np.arange(round(self.probe_length * rate)) + 0.5) / rate
-        # Neighbours have opposite signs, so that a tilted state cannot mimic a detuning.
-        signs = (-1.0) ** np.arange(len(frequencies))
-        waves = signs[:, None] * np.exp(-1j * math.tau * np.outer(frequencies, times))
+        waves = np.exp(-1j * math.tau * np.outer(frequencies, times))
         return np.asarray(np.multiply.outer(self._amplitudes, waves))
+
+    def _signs(self, frequencies: Floats) -> Floats:
+        """Neighbours have opposite signs, so that a tilted state cannot mimic a detuning."""
+        return np.cos(math.pi * frequencies * self.probe_length / _STEP)
 
     def plan(self) -> StepPlan:
         length, rate = self.probe_length, self.settings.sample_rate
         reach = min(SEARCH_SPAN + _PARKED / length, 0.4 * rate)
         steps = min(math.ceil(reach * length / _STEP), _MOST_STEPS_A_SIDE)
         frequencies = np.arange(-steps, steps + 1) * _STEP / length
+        signed = self._pulses(frequencies) * np.round(self._signs(frequencies))[:, None]
         traces = {
             name: [self.drive(self.shot(), length, pulse).read() for pulse in pulses]
-            for name, pulses in zip(_AREAS, self._pulses(frequencies), strict=True)
+            for name, pulses in zip(_AREAS, signed, strict=True)
         }
         tuning = self.parked(self._parked_by) if self._parked_by else {}
         return StepPlan(frequencies, traces, self.shots(350, scaled=False), tuning=tuning)
@@ -113,29 +126,26 @@ class Rabi(QubitStep):
         }
         return swing * overlaps[best] / max(np.mean(errors**2), 1e-24), start
 
-    def fit(self, data: Columns) -> Fit:
-        frequencies, qubit = data["modulation"], self.qubit
-        explained, start = self._best_trial(data)
-        if not explained > _SEEN:
-            raise CalibrationError(
-                f"{{digitizer}} sees no signal that depends on the {qubit} pulse"
-            )
+    def _fit_chevron(self, data: Columns, start: dict[str, float]) -> ModelFit:
+        swept, step = data["modulation"], 1 / self.settings.sample_rate
 
-        pulses = self._pulses(frequencies)
-
-        def chevron(
-            detuning: float,
-            pi_amplitude: float,
-            swing: float,
-            ground: float,
-            tilt_x: float,
-            tilt_y: float,
-        ) -> Floats:
-            rates = pulses * math.pi / (pi_amplitude * self.settings.pulse_length)
-            stay, flip = _evolved(rates, detuning, 1 / self.settings.sample_rate)
+        def excited(frequencies: Floats, own: dict[str, float]) -> Floats:
+            rates = self._pulses(frequencies) * math.pi / own["pi_amplitude"]
+            rates /= self.settings.pulse_length
+            # The third level shifts the qubit by the drive's power.
+            shifts = own["stark"] * abs(rates) ** 2 * self.probe_length / math.tau
+            stay, flip = _evolved(rates, own["detuning"] + shifts, step)
             # Leakage tilts the state that the pulse starts from.
-            tilted = (complex(tilt_x, tilt_y) * stay.conj() * flip.conj()).real
-            return np.asarray(ground + swing * (abs(flip) ** 2 + tilted))
+            tilted = (complex(own["tilt_x"], own["tilt_y"]) * stay.conj() * flip.conj()).real
+            return np.asarray(abs(flip) ** 2 + tilted * self._signs(frequencies))
+
+        def chevron(frequencies: Floats, swing: float, ground: float, **own: float) -> Floats:
+            flips = excited(swept, own)
+            starts = carried_over(flips, own["memory"])
+            if frequencies is not swept:
+                flips = excited(frequencies, own)
+                starts = np.array([np.interp(frequencies, swept, row) for row in starts])
+            return np.asarray(ground + swing * (starts + (1 - 2 * starts) * flips))
 
         swing = abs(start["swing"])
         guesses = {
@@ -143,24 +153,41 @@ class Rabi(QubitStep):
             "pi_amplitude": Guess(start["pi_amplitude"], unit="V"),
             "swing": Guess(start["swing"]),
             "ground": Guess(start["ground"], swing),
-            "tilt_x": Guess(0.0),
-            "tilt_y": Guess(0.0),
+            "tilt_x": Guess(0.0, 1.0),
+            "tilt_y": Guess(0.0, 1.0),
+            "stark": Guess(0.0, 0.01, lower=-0.1, upper=0.1),
+            "memory": Guess(0.0, 1.0, lower=-0.5, upper=0.97),
         }
-        fit = fit_model(chevron, *self.signals(data, _AREAS), guesses, allowance=0.08 * swing)
+        signals = self.signals(data, _AREAS)
+        return fit_model(chevron, *signals, guesses, allowance=0.08 * swing, x=swept, bend=True)
+
+    def fit(self, data: Columns) -> Fit:
+        qubit, (explained, start) = self.qubit, self._best_trial(data)
+        if not explained > _SEEN:
+            raise CalibrationError(
+                f"{{digitizer}} sees no signal that depends on the {qubit} pulse"
+            )
+        fit = self._fit_chevron(data, start)
         curves = self.curves(data, fit, "Signal (V)", list(_AREAS))
-        amplitude, detuning = fit["pi_amplitude"], fit["detuning"]
+        amplitude, detuning, memory = fit["pi_amplitude"], fit["detuning"], fit["memory"]
+        require_explained(f"the frequency of {qubit}", fit, 0.5)
+        # The next steps reach a factor of 3 in the amplitude, and 12 MHz.
         hint = "Bring setup.pi_amplitude nearer to the truth"
-        require_precision("the pi amplitude", amplitude.value, amplitude.error, 0.15, hint)
+        require_precision("the pi amplitude", amplitude.value, amplitude.error, 0.25, hint)
         figures = {f"{qubit}_pi_amplitude": amplitude}
         off = detuning.value + data["parked_by"][0]
-        if abs(off) > max(4 * detuning.error, _LEFT_TO_RAMSEY / self.probe_length):
+        if abs(off) > max(2 * detuning.error, _LEFT_TO_RAMSEY / self.probe_length):
             shift = self.own.frequency_shift.value + off
             figures[f"{qubit}_frequency_shift"] = Figure(value=shift, unit="Hz")
+        if memory.value > 4 * memory.error + 0.1 and not self.own.relaxation_rate.is_known:
+            # So long a T1 disturbs every later step, whose refusal can then name it.
+            figures[f"{qubit}_relaxation_rate"] = fit.derived(
+                lambda memory, **_: -math.log(memory) / self.settings.reset_time, "1/s"
+            )
         if not self.known.readout_gain.is_known:
             # The next steps size their shots by this, and the readout's own step comes after them.
-            noise = min(data[f"weak_{part}_error"].min() for part in "iq")
-            flip = abs(fit.values["swing"])
-            figures["readout_noise"] = Figure(value=noise * data["weak_shots"][0] ** 0.5 / flip)
+            noise = fit.sigma.min() * math.sqrt(data["weak_shots"][0])
+            figures["readout_noise"] = Figure(value=noise / abs(fit.values["swing"]))
         return Fit(figures, curves)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
@@ -185,7 +212,7 @@ class Rabi(QubitStep):
             )
 
 
-def _evolved(rates: Complexes, detuning: float, step: float) -> tuple[Complexes, Complexes]:
+def _evolved(rates: Complexes, detuning: Floats, step: float) -> tuple[Complexes, Complexes]:
     """Of |0> and |1>, from |0>, after the drives Ωx + iΩy along the last axis of ``rates``."""
     about_z = -math.tau * detuning
     half_angles = np.hypot(abs(rates), about_z) * step / 2

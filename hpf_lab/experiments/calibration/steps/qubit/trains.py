@@ -1,14 +1,22 @@
-"""The pulses themselves: trains of them amplify the errors of their phase and amplitude."""
+"""The pulses themselves: trains of them amplify the errors of their phase and amplitude.
+
+    DRAG:      n × (π pulse, −π pulse) → readout       z = cos(n c (drag − right drag) ± tilt)
+    π train:   pulses that add up to nπ → readout      z = cos(nπ scale / right scale ± tilt)
+
+Each figure is the position of a fringe's extreme. The few µV that a mixer still leaks tilt the
+qubit at rest by hundredths of a radian, which moves a fringe by several of its errors. So some
+trains turn the other way, where the tilt has the opposite effect.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from hpf_drivers import Segment
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, fit_model, require_precision
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_explained, require_precision
 from .....analysis.tomography import Turn
 from .....model.operators import Floats
 from .....results.catalogue import Figures
@@ -17,15 +25,15 @@ from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.qubit_pulse import pulse_volts
 from ....shots.shot import FLIP, Z_TO_X
-from ...step import Columns, Fit, StepPlan
+from ...step import Cause, Columns, Fit, StepPlan
 from .base import QubitStep
 
 _PULSES: dict[str, Turn] = {"x180": FLIP, "x90": (math.pi / 2, 0.0), "y90": Z_TO_X}
-_HALF_TURNS = (3, 7)
+_HALF_TURNS = (-3, 7)
 """The long train gives the precision, and the short one tells which of its fringes is right."""
-_TRAINS = {f"{pulse}_by_{turns}": (pulse, turns) for pulse in _PULSES for turns in _HALF_TURNS}
+_TRAINS = {f"{pulse}_by_{abs(turns)}": (pulse, turns) for pulse in _PULSES for turns in _HALF_TURNS}
 _SCALE_REACH = 0.12
-_PAIRS = {"one_pair": 1, "three_pairs": 3}
+_PAIRS = {"one_pair": 1, "three_pairs": 3, "three_reversed": -3}
 _DRAG_REACH = 0.07
 """In pulse lengths. The DRAG term then reaches a fifth of the pulse's peak."""
 
@@ -61,28 +69,38 @@ class Drag(_Train):
         traces = {
             name: [
                 self.train(
-                    {f"{self.qubit}_drag": Figure(value=drag)}, pairs * [FLIP, (-math.pi, 0.0)]
+                    {f"{self.qubit}_drag": Figure(value=drag)},
+                    abs(pairs) * [FLIP, (-math.pi, 0.0)],
+                    math.copysign(1, pairs),
                 )
                 for drag in drags
             ]
             for name, pairs in _PAIRS.items()
         }
-        return StepPlan(drags, traces, self.shots(500, scaled=False))
+        return StepPlan(drags, traces, self.shots(330, scaled=False))
 
-    def _turn_per_drag(self) -> float:
-        """How far one pair turns the qubit, in radians per second of DRAG, to first order."""
+    def _sensitivities(self) -> tuple[float, float]:
+        """The turn of one pair per second of DRAG, and the power that a DRAG of 1 s adds.
+
+        The power is a share of the pulse's own, and shifts the qubit as that does.
+        """
         unit_drag = self.known | {f"{self.qubit}_drag": Figure(value=1.0)}
         volts = pulse_volts(self.settings, unit_drag, self.qubit, FLIP)
         angles = math.pi * volts / volts.real.sum()
         turned = np.cumsum(angles.real) - angles.real / 2
-        return float(2 * angles.imag @ np.cos(turned))
+        added, own = (part**2 @ np.sin(turned) for part in (angles.imag, angles.real))
+        return float(2 * angles.imag @ np.cos(turned)), float(added / own)
 
     def fit(self, data: Columns) -> Fit:
         drags, (signal, errors) = data["drag"], self.signals(data, _PAIRS)
-        turns = self._turn_per_drag() * np.array([[pairs] for pairs in _PAIRS.values()])
+        per_drag, power = self._sensitivities()
+        turns = per_drag * np.array([[pairs] for pairs in _PAIRS.values()])
 
-        def fringe(drag: float, swing: float, middle: float, stretch: float) -> Floats:
-            return np.asarray(middle + swing * np.cos(stretch * turns * (drags - drag)))
+        def fringe(
+            drags: Floats, drag: float, swing: float, middle: float, stretch: float, tilt: float
+        ) -> Floats:
+            excess = drags - drag * (1 + power * (drags**2 - drag**2))
+            return np.asarray(middle + swing * np.cos(stretch * turns * excess + tilt))
 
         swing = float(np.ptp(signal)) / 2
         guesses = {
@@ -90,23 +108,34 @@ class Drag(_Train):
             "swing": Guess(swing),
             "middle": Guess(0.0, swing),
             "stretch": Guess(1.0, lower=0.5, upper=1.5),
+            "tilt": Guess(0.0, 1.0, lower=-1, upper=1),
         }
         starts = [
             {"drag": drag, "swing": sign * swing, "middle": (signal.max() + signal.min()) / 2}
             for drag in drags
             for sign in (1, -1)
         ]
-        fit = fit_model(fringe, signal, errors, guesses, allowance=0.1 * swing, other_starts=starts)
+        fit = fit_model(
+            fringe,
+            signal,
+            errors,
+            guesses,
+            allowance=0.1 * swing,
+            other_starts=starts,
+            x=drags,
+            bend=True,
+        )
         curves, drag = self.curves(data, fit, "Signal (V)", list(_PAIRS)), fit["drag"]
         if not abs(fit["swing"].value) > 4 * fit["swing"].error:
             raise CalibrationError(
                 f"{{digitizer}} sees no effect of the {self.qubit} pulses. Check the drive, and "
                 f"repeat the steps from '{self.qubit} Rabi' on"
             )
-        if not abs(drag.value) + 2 * drag.error < drags[-1]:
+        if not abs(drag.value) + 2 * drag.error < drags[-1] or fit.unexplained > 0.3:
             raise CalibrationError(
                 f"no DRAG coefficient within {drags[-1] * 1e9:.2g} ns clearly cancels the pulse's "
-                "phase error, so the pulse is too short for this transmon. Raise setup.pulse_length"
+                "phase error. The pulse is too short for this transmon, or off its frequency. "
+                f"Repeat the step '{self.qubit} frequency', or raise setup.pulse_length"
             )
         return Fit({f"{self.qubit}_drag": drag}, curves)
 
@@ -117,7 +146,7 @@ class PulseTrains(_Train):
     Args:
         qubit: ``q1`` or ``q2``.
         settings: The station's settings.
-        known: The figures so far, with each amplitude right to a tenth.
+        known: The figures so far, with each amplitude right to a fifth.
     """
 
     gives = ("q_pi_amplitude", "q_y_gain", "q_half_pi_scale")
@@ -133,44 +162,68 @@ class PulseTrains(_Train):
         top = np.clip(0.99 * self.settings.drive_limit / self.peak({}), 1, 1 + _SCALE_REACH)
         scales = np.linspace(top - 2 * _SCALE_REACH, top, 8)
         traces = {
-            name: [self.train({}, _count(pulse, turns) * [_PULSES[pulse]], x) for x in scales]
+            name: [
+                self.train({}, _count(pulse, turns) * [_PULSES[pulse]], math.copysign(x, turns))
+                for x in scales
+            ]
             for name, (pulse, turns) in _TRAINS.items()
         }
         return StepPlan(scales, traces, self.shots(200, scaled=False))
 
-    def fit(self, data: Columns) -> Fit:
+    def _fit_fringes(self, data: Columns) -> ModelFit:
         scales, (signal, errors) = data["scale"], self.signals(data, _TRAINS)
-        loss = (
-            (self.own.relaxation_rate.value + self.own.decay_rate.value)
-            / 2
-            * self.settings.pulse_length
-        )
+        rate = (self.own.relaxation_rate.value + self.own.decay_rate.value) / 2
 
-        def fringes(swing: float, middle: float, **right_scale: float) -> Floats:
-            waves = [
-                math.exp(-loss * _count(pulse, turns))
-                * np.cos(math.pi * turns * scales / right_scale[pulse])
-                for pulse, turns in _TRAINS.values()
-            ]
+        def fringes(scales: Floats, swing: float, middle: float, **each: float) -> Floats:
+            waves = []
+            for pulse, turns in _TRAINS.values():
+                # A drive that compresses stretches the fringe about its extreme.
+                share = 1 + each[f"{pulse[1:]}_stretch"] * (scales / each[pulse] - 1)
+                left = math.exp(-rate * self.settings.pulse_length * _count(pulse, turns))
+                wave = left * np.cos(math.pi * turns * share + each[f"{pulse[0]}_tilt"])
+                # Leakage to the third level, and crosstalk, grow with the train.
+                is_long = turns == _HALF_TURNS[-1]
+                waves.append(wave + is_long * (each["lifted"] - each["faded"] * wave))
             return middle + swing * np.array(waves)
 
-        swing = float(np.ptp(signal)) / 2
-        guesses = {"swing": Guess(swing), "middle": Guess(0.0, swing)}
+        swing, middle = float(np.ptp(signal)) / 2, (signal.max() + signal.min()) / 2
+        guesses = {"swing": Guess(swing), "middle": Guess(middle, swing)}
         guesses |= {pulse: Guess(1.0) for pulse in _PULSES}
-        middle = (signal.max() + signal.min()) / 2
-        starts = [
-            {"swing": sign * swing, "middle": middle, "x180": whole, "x90": half, "y90": half}
-            for sign in (1, -1)
-            for whole in np.linspace(0.85, 1.15, 7)
-            for half in np.linspace(0.85, 1.15, 7)
-        ]
-        fit = fit_model(
-            fringes, signal, errors, guesses, allowance=0.05 * swing, other_starts=starts
+        guesses |= {f"{angle}_stretch": Guess(1.0, lower=0.7, upper=1.2) for angle in (180, 90)}
+        guesses |= {f"{axis}_tilt": Guess(0.0, 1.0, lower=-0.7, upper=0.7) for axis in "xy"}
+        guesses |= {name: Guess(0.0, 1.0, lower=-0.5, upper=0.5) for name in ("lifted", "faded")}
+        plain = {name: guess.start for name, guess in guesses.items()}
+        trials, starts = np.geomspace(0.6, 1.6, 50), []
+        for signed in (swing, -swing):
+            models = [
+                fringes(scales, **plain | {"swing": signed} | dict.fromkeys(_PULSES, trial))
+                for trial in trials
+            ]
+            misses = np.reshape((models - signal) ** 2, (len(trials), len(_PULSES), -1)).sum(axis=2)
+            best = trials[misses.argmin(axis=0)]
+            starts.append({"swing": signed, **dict(zip(_PULSES, best, strict=True))})
+        return fit_model(
+            fringes,
+            signal,
+            errors,
+            guesses,
+            allowance=0.05 * swing,
+            other_starts=starts,
+            x=scales,
+            bend=True,
         )
-        curves, qubit = self.curves(data, fit, "Signal (V)", list(_TRAINS)), self.qubit
+
+    def fit(self, data: Columns) -> Fit:
+        fit, qubit = self._fit_fringes(data), self.qubit
+        curves = self.curves(data, fit, "Signal (V)", list(_TRAINS))
+        require_explained("the pi amplitude", fit)
         for pulse in _PULSES:
-            hint = "Raise setup.readout_amplitude"
-            require_precision(f"the {pulse} pulse", fit[pulse].value, fit[pulse].error, 0.02, hint)
+            if not abs(fit[pulse].value - data["scale"].mean()) < 2.2 * _SCALE_REACH:
+                raise CalibrationError(
+                    f"the {pulse} pulse of {qubit} is too far off for a train. Repeat the steps "
+                    f"from '{qubit} Rabi' on"
+                )
+            require_precision(f"the {pulse} pulse", fit[pulse].value, fit[pulse].error, 0.03)
         amplitude = self.own.pi_amplitude.value
         half, y_gain = self.own.half_pi_scale.value, self.own.y_gain.value
         figures = {
@@ -181,7 +234,16 @@ class PulseTrains(_Train):
         self.require_headroom(figures)
         return Fit(figures, curves)
 
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        signal, errors = self.signals(data, _TRAINS)
+        if signal.std() < 2 * errors.mean():
+            yield Cause(
+                f"The trains hardly move the signal of {self.qubit} beyond its noise",
+                "Check the drive, and raise setup.readout_amplitude",
+            )
+        yield from self.saturation()
+
 
 def _count(pulse: str, half_turns: int) -> int:
     """How many of ``pulse`` make that many half turns."""
-    return round(half_turns * math.pi / _PULSES[pulse][0])
+    return round(abs(half_turns) * math.pi / _PULSES[pulse][0])
