@@ -7,30 +7,25 @@ from numpy.typing import NDArray
 
 from hpf_drivers import InputError
 
-from .._base.errors import suggestion
 from .._base.units import Quantity, optional, quantity
+from ..protocols import Aim
 from ..results.analysis import Analysis, Estimate, Point, Selection
 from ..results.calibration import Calibration
 from .drift import drift_of
 from .shots import Outcomes, Shots
 from .tomography import RESAMPLES, SETTINGS, reconstruct
 
-_METHODS = ("median", "filter", "none")
 _CURVE_FRACTIONS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.1)
 _CHECK_BINS = 6
 _QUICK_RESAMPLES = 60
 
 
 def checked_selection(method: str, keep: Quantity, window: Quantity | None = None) -> Selection:
-    if method not in _METHODS:
-        raise InputError(f"there is no post-selection {method!r}. {suggestion(method, _METHODS)}")
-    fraction = quantity(keep, "", "keep")
-    if not 0 < fraction <= 1:
-        raise InputError(f"keep is a fraction above 0 and at most 1, not {fraction:g}")
+    aim = Aim(method, quantity(keep, "", "keep"))
     if window is not None and method != "median":
         raise InputError(f"a window applies to median post-selection, not to {method}")
     return Selection.model_validate(
-        {"method": method, "keep": fraction, "window": optional(window, "s", "window")}
+        {"method": method, "keep": aim.keep, "window": optional(window, "s", "window")}
     )
 
 

@@ -1,12 +1,11 @@
 """What tomography and post-selection found, in the form that is stored."""
 
-from typing import Literal
-
 import numpy as np
 
 from .._base.units import with_error
 from .._base.versioned import Stored
 from ..model.operators import Complexes
+from ..protocols.aim import Aim, Method
 from .figure import Figure
 
 CONFIDENCE = 0.99
@@ -81,15 +80,17 @@ class Tomography(Estimate):
     __repr__ = __str__
 
 
-Method = Literal["median", "filter", "none"]
-
-
 class Selection(Stored):
     """How to post-select. ``window`` is when the median's integral ends; None is with the tone."""
 
     method: Method = "median"
     keep: float = 0.5
     window: float | None = None
+
+    @property
+    def aim(self) -> Aim:
+        """The shots that it keeps, as a design takes them."""
+        return Aim(self.method, self.keep)
 
 
 VERSION = 2

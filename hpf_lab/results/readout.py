@@ -49,23 +49,3 @@ def starting_populations(figures: Figures, heralded: bool) -> tuple[Figure, Figu
     counts = heralded or is_warm(figures)
     first, second = (Figure(value=max(x.value, 0) if counts else 0, error=x.error) for x in found)
     return first, second
-
-
-def population_caveats(figures: Figures, readout: Readout) -> list[str]:
-    """What warm qubits do to results that the analysis cannot undo.
-
-    Args:
-        figures: Those of a calibration.
-        readout: That of the same calibration.
-
-    Returns:
-        One sentence if the calibration is of version 1 and found a population, or else none.
-    """
-    if readout.excited or "thermal_population" not in figures or not is_warm(figures):
-        return []
-    return [
-        f"the calibration found an excited population of about "
-        f"{figures['thermal_population'].value:.1%} in each qubit, by a method to which a narrow "
-        "amplifier reads the same. Unless the run was heralded, tomography overstates the fidelity "
-        "and the concurrence, and only the verdict and its bound allow for that. Calibrate again"
-    ]

@@ -41,6 +41,7 @@ class RunRecord(Stored):
         until_error: The error of F at which the run was to stop, if any.
         coarsening_loss: The fidelity that fitting the table to the controller is predicted to cost.
         gain_scale: What the stored table's gains and angles have been multiplied by.
+        adjustments: The gain scales of single qubits, the axis and the trims that were asked for.
         caveats: How the calibration differed from the station at the time of the run.
     """
 
@@ -53,6 +54,7 @@ class RunRecord(Stored):
     prediction: PredictedCurve
     timing: Timing
     gain_scale: float = 1.0
+    adjustments: dict[str, float] = {}
     caveats: list[str] = []
     signals: list[float] = []
     arc: float = 0.0
@@ -62,7 +64,8 @@ class RunRecord(Stored):
 
     def label(self, table: FeedbackTable) -> str:
         """The protocol's name, which tells a control from the real run."""
-        return table.protocol + (f" x {self.gain_scale:g}" if self.gain_scale != 1 else "")
+        name = table.protocol + (f" x {self.gain_scale:g}" if self.gain_scale != 1 else "")
+        return ", ".join([name, *(f"{knob} {x:.4g}" for knob, x in self.adjustments.items())])
 
     @property
     def slice_names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,17 +10,13 @@ from hpf_drivers import FeedbackTable, LimitError, Sequence
 
 from ...analysis.signal import background, span_means
 from ...analysis.tomography import SETTINGS
-from ...model import Device, Prediction, evaluate
-from ...model.average import AverageDynamics
 from ...model.fields import tone_response
-from ...model.operators import FIDELITY, Complexes, Floats
-from ...model.playback import step_edges
-from ...protocols import Protocol
+from ...model.operators import Complexes, Floats
 from ...results.calibration import Calibration
-from ...results.readout import starting_populations
-from ...results.record import PredictedCurve, RunRecord
+from ...results.record import RunRecord
 from ...station.bench import Bench
 from .loop_needs import loop_needs
+from .prediction import RunModel
 from .protocol_shots import entanglement_sequence, sample_edges, slices_of
 from .references import Interleaved, interleaved
 from .run_request import Job
@@ -28,7 +24,6 @@ from .timing_diagram import timing_of
 
 BLOCK_SHOTS = 9216
 """At most this many shots, about a second of a fridge, are lost if the process is killed."""
-_PREDICTION_STEPS = 40_000_000
 _FEWEST_BLOCKS_TO_STOP = 40
 
 
@@ -63,41 +58,7 @@ class Prepared:
     needs_records: bool
     slice_backgrounds: Floats
     predicted_state: Complexes
-
-
-def _model_error(table: FeedbackTable, calibration: Calibration) -> float:
-    """How far the errors of the figures move the predicted fidelity, on a loop with no lag."""
-    if table.estimator:
-        table = Protocol("continuous", table.duration).design(calibration.device())
-
-    def fidelity(name: str, step: float) -> float:
-        moved = calibration[name].model_copy(update={"value": calibration[name].value + step})
-        device = calibration.model_copy(
-            update={"figures": calibration.figures | {name: moved}}
-        ).device()
-        return float(
-            FIDELITY @ AverageDynamics(device).evolve(table, np.array([table.duration]))[0]
-        )
-
-    centre = fidelity("k", 0.0)
-    steps = {"k": 1, "eta": -1, "link_dephasing": 1}
-    return math.hypot(
-        *(fidelity(n, sign * calibration[n].error) - centre for n, sign in steps.items())
-    )
-
-
-def _prediction(
-    table: FeedbackTable, device: Device, bench: Bench, shots: int, seed: int
-) -> Prediction:
-    affordable = _PREDICTION_STEPS // len(step_edges(table, device))
-    return evaluate(
-        table,
-        device,
-        shots=max(min(affordable, shots, 100_000), 4000),
-        seed=seed,
-        points=51,
-        steers_lookups=bench.rig.controller.limits.steers_lookups,
-    )
+    model: RunModel
 
 
 def _block(job: Job, layout: Interleaved, at_once: int, round_of_shots: int) -> int:
@@ -108,6 +69,44 @@ def _block(job: Job, layout: Interleaved, at_once: int, round_of_shots: int) -> 
     # Every block starts at the first segment, so a mixture of preparations needs whole rounds.
     unit = round_of_shots if round_of_shots > len(SETTINGS) else 1
     return unit * block_size(-(-job.shots // unit), max(largest // unit, 1), len(SETTINGS))
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A job's shots, which fit every instrument.
+
+    Attributes:
+        loss: The fidelity that merging the table's bins is predicted to cost.
+        round_of_shots: How many shots there are until the settings repeat.
+        fridge_time: The seconds that the job's shots and their references take.
+    """
+
+    table: FeedbackTable
+    loss: float
+    slices: list[tuple[float, float]]
+    layout: Interleaved
+    sequence: Sequence
+    round_of_shots: int
+    fridge_time: float
+
+
+def compile_job(bench: Bench, job: Job, calibration: Calibration) -> Compiled:
+    """Design and compile ``job``, and check every limit."""
+    rig, settings = bench.rig, bench.settings
+    table, loss = job.table(bench, calibration)
+    slices = slices_of(table, calibration.device(), rig)
+    steers, trims = rig.controller.limits.steers_lookups, job.trims(calibration)
+    shots = entanglement_sequence(table, slices, calibration, settings, steers, trims)
+    layout = interleaved(shots, settings, calibration.known, job.shots)
+    try:
+        compiled = rig.compile(layout.sequence)
+    except LimitError as error:
+        needs = loop_needs(table, calibration, settings)
+        if needs and needs.amplification > 1:
+            error.add_note(f"For this table, {needs}.")
+        raise
+    seconds = layout.played(job.shots) * rig.awg.shot_time(compiled)
+    return Compiled(table, loss, slices, layout, compiled, len(shots.segments), seconds)
 
 
 def prepare(
@@ -126,26 +125,14 @@ def prepare(
         All that `measure` needs.
     """
     rig, settings, figures = bench.rig, bench.settings, calibration.known
-    table, loss = job.table(bench, calibration)
-    device = calibration.device()
-    slices = slices_of(table, device, rig)
-    steers = rig.controller.limits.steers_lookups
-    sequence = entanglement_sequence(table, slices, calibration, settings, steers)
-    layout = interleaved(sequence, settings, figures, job.shots)
-    try:
-        compiled = rig.compile(layout.sequence)
-    except LimitError as error:
-        needs = loop_needs(table, calibration, settings)
-        if needs and needs.amplification > 1:
-            error.add_note(f"For this table, {needs}.")
-        raise
+    made, device = compile_job(bench, job, calibration), calibration.device()
+    table, slices, layout, compiled = made.table, made.slices, made.layout, made.sequence
     records = job.raw or (job.selection.method == "filter" and rig.digitizer.limits.has_records)
     at_once = rig.digitizer.max_shots(compiled, records)
-    block = _block(job, layout, at_once, len(sequence.segments))
+    block = _block(job, layout, at_once, made.round_of_shots)
 
-    first, second = starting_populations(figures, heralded=layout.herald is not None)
-    device = replace(device, initial_population=(first.value, second.value))
-    prediction = _prediction(table, device, bench, job.shots, seed)
+    model = RunModel(bench, job, table, calibration, heralded=layout.herald is not None)
+    predicted_curve, predicted_state = model.all_shots(seed)
     edges = sample_edges(table, device, settings.sample_rate, settings.grid)
     response = tone_response(device, np.diff(edges), np.sqrt(table.strengths(edges)))
     record = RunRecord(
@@ -158,16 +145,12 @@ def prepare(
         interleaved=True,
         until_error=job.until_error,
         selection=job.selection,
-        coarsening_loss=max(loss, 0.0),
-        prediction=PredictedCurve(
-            time=prediction.time.tolist(),
-            fidelity=prediction.fidelity.tolist(),
-            concurrence=prediction.concurrence.tolist(),
-            final_error=math.hypot(prediction.fidelity_error[-1], _model_error(table, calibration)),
-        ),
+        coarsening_loss=max(made.loss, 0.0),
+        prediction=predicted_curve,
         timing=timing_of(compiled),
         gain_scale=job.gain_scale,
-        caveats=list(caveats),
+        adjustments=dict(job.adjustments),
+        caveats=[*caveats, *job.caveats(bench, calibration)],
     )
     backgrounds = span_means(background(calibration, table, edges), edges, slices)
     return Prepared(
@@ -179,5 +162,6 @@ def prepare(
         record,
         records,
         backgrounds,
-        prediction.states[-1],
+        predicted_state,
+        model,
     )
