@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..model.operators import Complexes, Floats
-from .fitting import Guess, MisfitError, ModelFit, fit_model
+from ..results.figure import Figure
+from .fitting import Guess, ModelFit, fit_model
 
 _SIGNIFICANT = 5.0
 _CHI_SQUARE_A_PARAMETER = 8.0
@@ -32,11 +33,13 @@ class Edge:
     """The simplest shape that explains an edge.
 
     Attributes:
-        fit: Its parameter ``arrival`` is the first moment at which there is any signal.
+        fit: Against the windows' centres.
+        arrival: The first moment at which there is any signal.
         rings: Whether the signal rings after it arrives, as a reflection from cavities does.
     """
 
     fit: ModelFit
+    arrival: Figure
     rings: bool
 
 
@@ -73,46 +76,43 @@ def fit_edge(starts: Floats, width: float, signal: Complexes, errors: Floats, ne
         near: Where to look for the arrival.
 
     Returns:
-        The simplest of those shapes that explains the data.
-
-    Raises:
-        MisfitError: If none does.
+        The simplest of those shapes that explains the data. If none does, as behind an echo, the
+        arrival is kept within reach of ``near``, and its error covers both.
     """
     step = float(np.abs(signal - signal[0]).max())
+    centres = starts + width / 2
 
-    def model(arrival: float, smoothing: float | None = None, **ringing: float) -> Complexes:
-        """The sizes of the terms enter linearly, so they are solved for and not searched."""
+    def terms(times: Floats, arrival: float, smoothing: float = 0, **ringing: float) -> Complexes:
         rates = [ringing[f"decay_{n}"] + 1j * ringing[f"beat_{n}"] for n in (1, 2) if ringing]
-        since = np.maximum(starts - arrival + [[0], [width]], 0)
+        since = np.maximum(times - arrival + [[-width / 2], [width / 2]], 0)
         areas = np.array([since, *(-np.expm1(-rate * since) / rate for rate in rates)])
         if smoothing:
             areas += np.expm1(-since / smoothing) * smoothing
-        terms = np.vstack([np.ones(len(starts)), (areas[:, 1] - areas[:, 0]) / width]).T
-        sizes = np.linalg.lstsq(terms / errors[:, None], signal / errors, rcond=1e-9)[0]
-        return np.asarray(terms @ sizes)
+        return np.vstack([np.ones(len(times)), (areas[:, 1] - areas[:, 0]) / width]).T
 
-    refused: list[MisfitError] = []
+    def model(times: Floats, **shape: float) -> Complexes:
+        """The sizes of the terms enter linearly, so they are solved for and not searched."""
+        measured = terms(centres, **shape)
+        sizes = np.linalg.lstsq(measured / errors[:, None], signal / errors, rcond=1e-9)[0]
+        return np.asarray((measured if times is centres else terms(times, **shape)) @ sizes)
 
     def attempts(
         guesses: Mapping[str, Guess], shapes: Iterable[Mapping[str, float]], leads: Iterable[float]
     ) -> list[ModelFit]:
-        fits = []
-        for lead in leads:
-            arrival = Guess(near - lead * width, 10 * width, "s", starts[0], starts[-1])
-            try:
-                fits.append(
-                    fit_model(
-                        model,
-                        signal,
-                        errors,
-                        {"arrival": arrival, **guesses},
-                        allowance=_LEFT_OUT * step,
-                        other_starts=shapes,
-                    )
-                )
-            except MisfitError as misfit:
-                refused.append(misfit)
-        return fits
+        return [
+            fit_model(
+                model,
+                signal,
+                errors,
+                {"arrival": Guess(near - lead * width, 10 * width, "s", *starts[[0, -1]])}
+                | dict(guesses),
+                x=centres,
+                bend=True,
+                allowance=_LEFT_OUT * step,
+                other_starts=shapes,
+            )
+            for lead in leads
+        ]
 
     def freedom(fit: ModelFit) -> int:
         return fit.measured.size - len(fit.values)
@@ -129,12 +129,16 @@ def fit_edge(starts: Floats, width: float, signal: Complexes, errors: Floats, ne
     ringing |= {f"beat_{n}": Guess(0, _RATE, lower=-50 * _RATE, upper=50 * _RATE) for n in (1, 2)}
     fits = attempts({}, [{"arrival": t + width / 2} for t in starts[:-1]], [0])
     fits += attempts(smoothed, [{"arrival": t + width / 2} for t in starts[:-1:2]], [0])
-    plain = [*fits, *(misfit.fit for misfit in refused if misfit.fit)]
+    plain = list(fits)
     if not any(chdtrc(freedom(fit), chi_square(fit)) > _WELL_FITTED for fit in fits):
         fits += attempts(ringing, _RINGING_STARTS, (-0.5, 0.5))
         fits += attempts(ringing | smoothed, _RINGING_STARTS, (0.0, 1.5))
-    if not fits:
-        raise min(refused, key=lambda misfit: chi_square(misfit.fit) if misfit.fit else math.inf)
     best = min(fits, key=cost)
     apart = min(np.hypot(*(best.fitted - fit.fitted)).max() for fit in plain)
-    return Edge(best, rings=bool(apart > _LEAST_RINGING * step))
+    arrival = best["arrival"]
+    if best.doubt or arrival.error > 3 * width:
+        # The first window with signal needs no shape. A slow edge starts a little before it.
+        value = min(max(arrival.value, near - 2 * width), near + width)
+        error = math.hypot(min(arrival.error, 2 * width), value - near - width / 2)
+        arrival = Figure(value=value, error=error, unit="s")
+    return Edge(best, arrival, rings=bool(apart > _LEAST_RINGING * step))

@@ -1,109 +1,91 @@
-"""The steady reflection from two cavities, and the tone at which |01> and |10> agree. All in Hz."""
+"""The tone at which |01> and |10> agree, from the four states' reflections and no model."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.polynomial import Polynomial
 
 from ..model.operators import Complexes, Floats
 
 _USABLE_SIGNAL = 0.2
 """No tone is chosen whose signal is less than this part of the best."""
+_COSTLY_MISMATCH = 0.15
+"""In choosing the tone, it counts as much as a signal that is e times weaker."""
+_STRAIGHT_BELOW = 0.7
+"""The mismatch levels off at ±2. Below this a low polynomial follows it."""
+_LEAST_CHANGE = 0.1
+"""Cavities whose mismatch changes by less across their band are alike: they agree everywhere."""
+
+
+def swings(levels: Complexes) -> Floats:
+    """How far qubit 1 and qubit 2 move ``levels``, whose rows are |00>, |01>, |10> and |11>."""
+    return np.asarray(np.abs(levels[[2, 1]] - levels[0]))
+
+
+def mismatch(levels: Complexes) -> Complexes:
+    """|10> less |01> of ``levels``, over the mean swing of one qubit.
+
+    The real part lies along the signal, and is positive where qubit 1 moves the tone further.
+    """
+    along = np.exp(1j * np.angle(levels[3] - levels[0]))
+    return np.asarray((levels[2] - levels[1]) / along / swings(levels).mean(axis=0))
 
 
 @dataclass(frozen=True)
-class Cavity:
-    """A cavity of width ``kappa`` at ``frequency + chi`` in |0>, and ``frequency − chi`` in |1>."""
+class Balance:
+    """The best tone of a sweep.
 
-    frequency: float
-    kappa: float
-    chi: float
+    Attributes:
+        tone: Counted as the sweep counts, in Hz.
+        mismatch: What is left there. See `mismatch`.
+        error: Of the mismatch's real part.
+        slope: Of its real part, in 1/Hz. It is 0 unless the mismatch crosses zero at ``tone``.
+    """
 
-    def reflection(self, tones: ArrayLike) -> Complexes:
-        """The reflection of ``tones`` with the qubit in |0> and in |1>: shape (2, ...)."""
-        detuning = np.add.outer([self.chi, -self.chi], self.frequency - np.asarray(tones))
-        return np.asarray(self.kappa / (self.kappa / 2 + 1j * detuning) - 1)
-
-    def swing(self, tones: ArrayLike) -> Floats:
-        """How far the qubit moves the reflection of ``tones``, with the sign of χ."""
-        ground, excited = self.reflection(tones)
-        return np.asarray(np.sign(self.chi) * np.abs(ground - excited))
+    tone: float
+    mismatch: complex
+    error: float
+    slope: float
 
 
-@dataclass(frozen=True)
-class CavityPair:
-    """Each qubit's cavity. The reflection is the same whichever the tone meets first."""
+def best_tone(tones: Floats, levels: Complexes, errors: Floats) -> Balance:
+    """Where the mismatch crosses zero with the most signal, or else where it costs the least.
 
-    first: Cavity
-    second: Cavity
+    Args:
+        tones: The sweep, rising, in Hz.
+        levels: The field of each basis state (rows) at each tone, times any factor for each tone.
+        errors: Of either quadrature of each.
 
-    @classmethod
-    def named(cls, **values: float) -> Self:
-        """The pair that ``values`` describes under the names of the figures, among any others."""
-        first, second = (
-            Cavity(*(values[f"{qubit}_{name}"] for name in ("cavity_frequency", "kappa", "chi")))
-            for qubit in ("q1", "q2")
-        )
-        return cls(first, second)
+    Returns:
+        The tone, and the mismatch there.
+    """
+    apart, moved = mismatch(levels), swings(levels)
+    bars = np.hypot(errors[1], errors[2]) / moved.mean(axis=0)
+    signal = moved.min(axis=0) / errors.mean(axis=0)
+    fine = np.linspace(tones[0], tones[-1], 40 * len(tones))
+    strength = np.interp(fine, tones, signal) / signal.max()
+    cost = np.abs(np.interp(fine, tones, apart) / _COSTLY_MISMATCH) ** 2 - np.log(strength)
+    chosen = fine[np.where(strength >= _USABLE_SIGNAL, cost, np.inf).argmin()]
 
-    @property
-    def width(self) -> float:
-        """The narrower of the two κ."""
-        return min(self.first.kappa, self.second.kappa)
-
-    def signal(self, tones: ArrayLike) -> Floats:
-        """The smaller of the two qubits' swings at ``tones``."""
-        return np.minimum(np.abs(self.first.swing(tones)), np.abs(self.second.swing(tones)))
-
-    def difference(self, tones: ArrayLike) -> Floats:
-        """How far |01> is from |10> at ``tones``: positive where qubit 1 has the larger swing."""
-        first, second = self.first.reflection(tones), self.second.reflection(tones)
-        sign = np.sign(np.abs(self.first.swing(tones)) - np.abs(self.second.swing(tones)))
-        return np.asarray(sign * np.abs(first[0] * second[1] - first[1] * second[0]))
-
-    def mismatch(self, tones: ArrayLike) -> Floats:
-        """`difference` at ``tones``, as a part of the mean swing of one qubit."""
-        swings = np.abs(self.first.swing(tones)) + np.abs(self.second.swing(tones))
-        return np.asarray(2 * self.difference(tones) / swings)
-
-    def mismatch_slope(self, tone: float) -> float:
-        """The change of `mismatch` for each Hz that the tone moves from ``tone``."""
-        step = 1e-3 * self.width
-        below, above = self.mismatch([tone - step, tone + step])
-        return float(above - below) / (2 * step)
-
-    def usable_tones(self) -> Floats:
-        """A fine grid of the tones at which both qubits give enough signal."""
-        ends = [
-            cavity.frequency + side * (2 * cavity.kappa + abs(cavity.chi))
-            for cavity in (self.first, self.second)
-            for side in (-1, 1)
-        ]
-        tones = np.linspace(min(ends), max(ends), 4001)
-        signal = self.signal(tones)
-        return np.asarray(tones[signal >= _USABLE_SIGNAL * signal.max()])
-
-    def strongest_tone(self) -> float:
-        """The tone at which the two qubits together give the most signal."""
-        tones = self.usable_tones()
-        return float(tones[np.abs(self.first.swing(tones) * self.second.swing(tones)).argmax()])
-
-    def balanced_tone(self) -> float | None:
-        """The strongest usable tone at which |01> and |10> agree, or None if there is none."""
-        tones = self.usable_tones()
-        mismatch = self.mismatch(tones)
-        adjacent = np.diff(tones) < 1.5 * np.diff(tones).min()
-        left = np.flatnonzero((mismatch[:-1] * mismatch[1:] < 0) & adjacent)
-        if not len(left) or self.first.chi * self.second.chi < 0:
-            return None
-        share = mismatch[left] / (mismatch[left] - mismatch[left + 1])
-        crossings = tones[left] + share * (tones[left + 1] - tones[left])
-        return float(crossings[self.signal(crossings).argmax()])
-
-    def closest_tone(self) -> float:
-        """The tone with the least mismatch for its signal, for a pair that nowhere agrees."""
-        tones = self.usable_tones()
-        signal = self.signal(tones)
-        tones = tones[signal >= signal.max() / 2]
-        return float(tones[np.abs(self.mismatch(tones)).argmin()])
+    follows = (np.abs(apart.real) < _STRAIGHT_BELOW) & (
+        signal > np.interp(chosen, tones, signal) / 2
+    )
+    last = int(np.clip(np.searchsorted(tones, chosen), 1, len(tones) - 1))
+    first = last - 1
+    while first > 0 and follows[first - 1]:
+        first -= 1
+    while last < len(tones) - 1 and follows[last + 1]:
+        last += 1
+    near = slice(first, last + 1)
+    span = tones[last] - tones[first]
+    x, degree = (tones[near] - chosen) / span, min(max((last - first) // 2, 1), 3)
+    parts, covariance = np.polyfit(x, apart.real[near], degree, w=1 / bars[near], cov="unscaled")
+    curve = Polynomial(parts[::-1])
+    across = float(np.interp(chosen, tones, apart.imag))
+    error, slope_error = np.sqrt(np.diag(covariance))[[-1, -2]].tolist()
+    roots = [root.real for root in curve.roots() if not root.imag and x[0] <= root.real <= x[-1]]
+    if roots and abs(slope := curve.deriv()(root := min(roots, key=abs))) > max(
+        _LEAST_CHANGE, 4 * slope_error
+    ):
+        return Balance(float(chosen + root * span), 1j * across, error, float(slope / span))
+    return Balance(float(chosen), complex(curve(0), across), error, 0.0)

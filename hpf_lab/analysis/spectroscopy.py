@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from ..model.operators import Complexes, Floats
 from ..results.figure import QUBITS
 from .fitting import Guess, ModelFit, fit_model
-from .reflection import Cavity, CavityPair
+from .reflection import swings
 
 _LIT = 6.0
 """The least signal of |00>, in standard errors, that is fit to divide by."""
@@ -24,6 +25,21 @@ _LEFT_OUT = 0.03
 _POPULATIONS_DIFFER_BY = 0.02
 """Assumed, as one standard deviation. The data overrules it unless the cavities are alike."""
 _RULED_OUT = 1e-6
+CAVITY_FIGURES = ("cavity_frequency", "kappa", "chi")
+
+
+@dataclass(frozen=True)
+class Cavity:
+    """A cavity of width ``kappa`` at ``frequency + chi`` in |0>, and ``frequency − chi`` in |1>."""
+
+    frequency: float
+    kappa: float
+    chi: float
+
+    def reflection(self, tones: ArrayLike) -> Complexes:
+        """The reflection of ``tones`` with the qubit in |0> and in |1>: shape (2, ...)."""
+        detuning = np.add.outer([self.chi, -self.chi], self.frequency - np.asarray(tones))
+        return np.asarray(self.kappa / (self.kappa / 2 + 1j * detuning) - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +48,8 @@ class Spectrum:
 
     Attributes:
         tones: In Hz.
-        signals: I + iQ in volts, less the level without a tone.
+        signals: The field in volts, times a factor that may depend on the tone.
         errors: The standard error of each, along its noisiest direction.
-        dark_errors: That of the level without a tone.
         shared: The covariance of a shot's two windows in V², less that without a tone. It shows
             how mixed each prepared state is.
         shared_errors: Its standard error.
@@ -44,15 +59,14 @@ class Spectrum:
     tones: Floats
     signals: Complexes
     errors: Floats
-    dark_errors: Floats
     shared: Floats
     shared_errors: Floats
     decays: tuple[float, float]
 
     def lit(self) -> Self:
         """This spectrum, without the tones that the amplifiers do not pass."""
-        keep = np.abs(self.signals[0]) > _LIT * np.hypot(self.errors[0], self.dark_errors)
-        columns = ("tones", "signals", "errors", "dark_errors", "shared", "shared_errors")
+        keep = np.abs(self.signals[0]) > _LIT * self.errors[0]
+        columns = ("tones", "signals", "errors", "shared", "shared_errors")
         return replace(self, **{name: getattr(self, name)[..., keep] for name in columns})
 
     @property
@@ -63,12 +77,8 @@ class Spectrum:
     @cached_property
     def covariances(self) -> Complexes:
         """Of either quadrature of `ratios`, shaped (tones, 3, 3): they share a denominator."""
-
-        def outer(vector: Complexes) -> Complexes:
-            return np.asarray(np.einsum("if,jf->fij", vector, vector.conj()))
-
         own = np.eye(3) * self.errors[1:].T[:, None] ** 2
-        common = outer(self.ratios * self.errors[0]) + outer((1 - self.ratios) * self.dark_errors)
+        common = np.einsum("if,jf,f->fij", self.ratios, self.ratios.conj(), self.errors[0] ** 2)
         return np.asarray((own + common) / np.abs(self.signals[0, :, None, None]) ** 2)
 
     @property
@@ -82,10 +92,18 @@ class Spectrum:
         misfit = np.sum(np.abs((self.ratios[row] - 1) / self.ratio_errors[row]) ** 2)
         return bool(chdtrc(2 * len(self.tones), misfit) < _RULED_OUT)
 
+    def impurity(self) -> float:
+        """Roughly, each qubit's chance to be in the wrong state, or 0 if the shots show none."""
+        spread = float(self.shared.mean(axis=0).sum())
+        if spread < _LIT * np.linalg.norm(self.shared_errors) / len(self.shared):
+            return 0.0
+        # A chance p spreads the shots by p(1 − p), and leaves 1 − 2p of the swing.
+        return float(1 - (1 + 4 * spread / np.sum(swings(self.signals) ** 2)) ** -0.5) / 2
+
     def is_flat(self) -> bool:
         """Whether the four states keep one pattern at every tone, as they do with no cavities."""
-        swings = np.abs(self.ratios - 1).mean(axis=1, keepdims=True)
-        weights = 1 / (self.ratio_errors**2 + (_LEFT_OUT * swings) ** 2)
+        moved = np.abs(self.ratios - 1).mean(axis=1, keepdims=True)
+        weights = 1 / (self.ratio_errors**2 + (_LEFT_OUT * moved) ** 2)
         level = np.average(self.ratios, axis=1, weights=weights, keepdims=True)
         misfit = np.sum(weights * np.abs(self.ratios - level) ** 2)
         return bool(chdtrc(2 * self.ratios.size - 6, misfit) > _RULED_OUT)
@@ -96,10 +114,9 @@ class Spectrum:
 
     def expected(self, **parameters: float) -> tuple[Complexes, Floats]:
         """The model's signals and their `shared`, for a gain of 1 and the fit's ``parameters``."""
-        pair, means, powers = CavityPair.named(**parameters), [], []
-        for qubit, cavity, decay in zip(
-            QUBITS, (pair.first, pair.second), self.decays, strict=True
-        ):
+        means, powers = [], []
+        for qubit, decay in zip(QUBITS, self.decays, strict=True):
+            cavity = Cavity(*(parameters[f"{qubit}_{name}"] for name in CAVITY_FIGURES))
             ground, excited = cavity.reflection(self.tones)
             at_rest = parameters[f"{qubit}_at_rest"]
             chance = np.array([[at_rest], [parameters[f"{qubit}_flipped"]]])
@@ -139,10 +156,8 @@ def fit_cavities(spectrum: Spectrum) -> ModelFit:
 
     Returns:
         For ``q1`` and ``q2``: ``_cavity_frequency``, ``_kappa``, ``_chi``, ``_at_rest`` and
-        ``_flipped``. The fit's data are residuals in standard errors.
-
-    Raises:
-        MisfitError: If two cavities do not explain the sweep.
+        ``_flipped``. The fit's data are residuals in standard errors. Where two cavities do not
+        explain the sweep, the errors grow to cover that.
     """
     whitening = np.linalg.inv(np.linalg.cholesky(spectrum.covariances))
     ratios, power = spectrum.ratios, np.abs(spectrum.signals[0]) ** 2
@@ -152,8 +167,8 @@ def fit_cavities(spectrum: Spectrum) -> ModelFit:
         white = np.einsum("fij,jf->if", whitening, signals[1:] / signals[0] - ratios)
         spread = shared * power / np.abs(signals[0]) ** 2 - spectrum.shared
         unequal = (parameters["q1_at_rest"] - parameters["q2_at_rest"]) / _POPULATIONS_DIFFER_BY
-        parts = white.real, white.imag, spread / spectrum.shared_errors, unequal
-        return np.concatenate([np.ravel(part) for part in parts])
+        prior = np.full(len(power), unequal / math.sqrt(len(power)))
+        return np.vstack([white.real, white.imag, spread / spectrum.shared_errors, prior])
 
     guesses, span = dict[str, Guess](), float(np.ptp(spectrum.tones))
     for qubit, phases in zip(QUBITS, spectrum.phases(ratios), strict=True):
@@ -165,16 +180,16 @@ def fit_cavities(spectrum: Spectrum) -> ModelFit:
             f"{qubit}_at_rest": Guess(0.02, 1, lower=-0.3, upper=0.5),
             f"{qubit}_flipped": Guess(0.95, 1, lower=0.5, upper=1.3),
         }
-    zeros = np.zeros(10 * len(spectrum.tones) + 1)
+    zeros = np.zeros((11, len(spectrum.tones)))
     swing = math.sqrt(np.mean(np.abs((ratios - 1) / spectrum.ratio_errors) ** 2))
-    return fit_model(residuals, zeros, 1.0, guesses, allowance=_LEFT_OUT * swing)
+    return fit_model(residuals, zeros, 1.0, guesses, allowance=_LEFT_OUT * swing, bend=True)
 
 
 def is_mirrored(spectrum: Spectrum, fit: ModelFit) -> bool:
     """Tell whether the mixers give I − iQ of the model's field, which would flip the sign of χ.
 
     Args:
-        spectrum: A sweep in equal steps.
+        spectrum: A sweep whose steps are multiples of the smallest.
         fit: Its `fit_cavities`, which is as good either way.
 
     Returns:
@@ -184,7 +199,7 @@ def is_mirrored(spectrum: Spectrum, fit: ModelFit) -> bool:
     mirror = {f"{qubit}_chi": -fit.values[f"{qubit}_chi"] for qubit in QUBITS}
     direct = spectrum.expected(**fit.values)[0][0]
     mirrored = spectrum.expected(**fit.values | mirror)[0][0].conj()
-    delays = np.linspace(0, 1 / np.diff(spectrum.tones).min(), 16 * len(spectrum.tones))
+    delays = np.linspace(0, 1 / np.diff(spectrum.tones).min(), 24 * len(spectrum.tones))
     cables = np.exp(1j * math.tau * np.outer(delays, spectrum.tones))
 
     def straightness(model: Complexes) -> float:

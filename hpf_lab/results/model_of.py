@@ -1,7 +1,6 @@
 """From calibrated figures to the model's `Device`, and back."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from ..model.cavities import Cavities
@@ -21,6 +20,11 @@ def _shows(figures: Figures, name: str, least: float) -> bool:
     return name in figures and abs(figures[name].value) > max(least, 5 * figures[name].error)
 
 
+def _arc_name(figures: Figures) -> str:
+    """Calibrations of earlier releases took the arc that Q sees for the field's."""
+    return "field_arc" if "field_arc" in figures else "signal_arc"
+
+
 def _keys(figure: DeviceFigure) -> list[str]:
     return [f"{qubit}_{figure.key}" for qubit in QUBITS] if figure.per_qubit else [figure.key]
 
@@ -36,25 +40,33 @@ def cavities_from(figures: Figures) -> Cavities | None:
         values: dict[str, Any] = {x.name: [figures[key].value for key in _keys(x)] for x in swept}
         return Cavities(**values | {"tone": values["tone"][0]})
     stark = figures.q2.stark_shift.value
-    if _shows(figures, "signal_arc", _LEAST_ARC):
-        arc = abs(figures.signal_arc.value)
+    if _shows(figures, _arc_name(figures), _LEAST_ARC):
+        arc = abs(figures[_arc_name(figures)].value)
     elif _shows(figures, "q2_stark_shift", _LEAST_STARK_SHIFT):
         arc = min(figures.k.value / (math.tau * abs(stark)), 2 * _LEAST_ARC)
     else:
         return None
-    ring_up = max(figures.ring_up_time.value, _SHORTEST_RING_UP)
+    filtered = figures.amplifier_time_constant.value
+    ring_up = max(figures.ring_up_time.value - filtered, _SHORTEST_RING_UP)
     return Cavities.matched(ring_up, math.copysign(2 * math.atan(arc), -stark))
 
 
 def efficiency(figures: Figures) -> Figure:
-    """η from ``figures``: the record's rate over k, less what the arc and the digitizer take."""
-    rate, k = figures.eta_k, figures.k
-    arc, extra = figures.signal_arc, figures.digitizer_noise
-    eta = rate.value / k.value * (1 + arc.value**2) * (1 + extra.value)
+    """η from ``figures``: the record's rate over the part of k that lies along the signal.
+
+    k is qubit 2's, whose flip moves the field by 1 − mismatch/2 along the signal and by the arc
+    across it. Noise that only the digitizer sees does not count.
+    """
+    rate, k, extra = figures.eta_k, figures.k, figures.digitizer_noise
+    arc, mismatch = figures.get(_arc_name(figures), figures.field_arc), figures.signal_mismatch
+    along = 1 - mismatch.value / 2
+    swing = along**2 + arc.value**2
+    eta = rate.value / k.value * swing * (1 + extra.value)
     relative = math.hypot(
         rate.error / rate.value,
         k.error / k.value,
-        2 * arc.value * arc.error / (1 + arc.value**2),
+        2 * arc.value * arc.error / swing,
+        along * mismatch.error / swing,
         extra.error / (1 + extra.value),
     )
     return Figure(value=eta, error=eta * relative)
@@ -73,25 +85,8 @@ def device_of(figures: Figures) -> Device:
         values[figure.name] = tuple(each) if figure.per_qubit else each[0]
     if not is_warm(figures):
         del values["thermal_population"]
+    values["amplifier_time_constant"] = figures.amplifier_time_constant.value
     return Device(**values, cavities=cavities_from(figures))
-
-
-def figures_assuming(figures: Figures, **changes: Any) -> dict[str, Figure]:
-    """``figures``, with ``changes`` made to the fields of their `Device`."""
-    device, values = replace(device_of(figures), **changes), dict[str, float]()
-    for figure in FIGURES:
-        if figure.name in changes and not figure.is_lifetime:
-            value = getattr(device, figure.name)
-            values |= zip(_keys(figure), value if figure.per_qubit else [value], strict=True)
-    for qubit, t1, t_phi, slow in zip(
-        QUBITS, device.t1, device.t_phi, device.slow_dephasing_time, strict=True
-    ):
-        if {"t1", "t_phi"} & set(changes):
-            values[f"{qubit}_relaxation_rate"] = 1 / t1
-            values[f"{qubit}_decay_rate"] = 0.5 / t1 + 1 / t_phi
-        if "slow_dephasing_time" in changes:
-            values[f"{qubit}_slow_dephasing_rate"] = 1 / slow
-    return {**figures, **{name: Figure(value=value) for name, value in values.items()}}
 
 
 def lifetimes(figures: Figures) -> dict[str, Figure | None]:

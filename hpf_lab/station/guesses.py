@@ -40,6 +40,9 @@ def guessed_figures(setup: Setup, settings: Settings, rig: Rig) -> Figures:
             f"{qubit}_offset_cancel": 0.0,
             f"{qubit}_gate_cancel": setup.loop_gain() * setup.signal_offset() / rabi_rate,
         }
+    if rig.awg.nulls_tone:
+        offset = rig.awg.readout.offset
+        values |= {"tone_offset_x": offset.real, "tone_offset_y": offset.imag}
     if rig.awg.tunes_tone:
         values["tone_frequency"] = rig.awg.readout.frequency()
     return Figures(

@@ -17,6 +17,9 @@ def tune(rig: Rig, settings: Settings, figures: Figures) -> None:
             for name, null in (("offset_x", own.offset_x), ("offset_y", own.offset_y)):
                 # A calibration taken without this capability has the null in its waveforms.
                 port.parameters[name](null.value if settings.sets_offsets else 0.0)
+    if rig.awg.nulls_tone and "tone_offset_x" in figures:
+        rig.awg.readout.offset_x(figures.tone_offset_x.value)
+        rig.awg.readout.offset_y(figures.tone_offset_y.value)
     if rig.awg.tunes_tone and "tone_frequency" in figures:
         rig.awg.readout.frequency(figures.tone_frequency.value)
 

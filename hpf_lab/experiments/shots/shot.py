@@ -27,6 +27,7 @@ BASIS = ((NOTHING, NOTHING), (NOTHING, FLIP), (FLIP, NOTHING), (FLIP, FLIP))
 READ_X: tuple[Turn, Turn] = ((-math.pi / 2, math.pi / 2), Z_TO_X)
 """The pulses that take +x, and −x, to +z. `READ_Y` does so for y."""
 READ_Y: tuple[Turn, Turn] = ((math.pi / 2, 0.0), (-math.pi / 2, 0.0))
+READS = dict(zip(("plus_x", "minus_x", "plus_y", "minus_y"), (*READ_X, *READ_Y), strict=True))
 
 
 class Shot:

@@ -1,4 +1,11 @@
-"""k, η, the link's dephasing and the Stark shifts, from what the tone does to coherence."""
+"""k, η, the link's dephasing and the Stark shifts, from what the tone does to coherence.
+
+    π/2 on qubit 2, or on both – the protocol's tone for a time t – ring-down – π/2 – readout
+
+Qubit 2's fringe is exp(−kt − 2πi·shift·t) times its envelope with no tone. The coherence of |01>
+with |10> decays at link·k instead, and turns at the difference of the two shifts. What the ring-up
+and the ring-down add is a constant in each exponent, which the fits leave free.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, fit_model, require_precision, strongest_rate
+from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision, strongest_rate
 from .....model.device import Device
 from .....model.fields import tone_response
 from .....model.operators import SPINS, Complexes, Floats
@@ -17,18 +24,21 @@ from .....results.figure import QUBITS, Cause, Figure
 from .....results.model_of import cavities_from, efficiency
 from .....results.settings import Settings
 from .....storage import Variable
-from ....shots.shot import READ_X, READ_Y, Z_TO_X, Shot
+from ....shots.shot import READS, Z_TO_X, Shot
 from ...step import Columns, Experiment, Fit, StepPlan
+from ..cost import plain_fidelity
 from ..qubit.coherence import ramsey_envelope
+from ..readout.levels import demodulator_advice
 
 TONE = Variable("tone", "Length of the tone", "s")
 # In decay times. Shots near 0 and near 1.2 tell the most about a rate.
 _BEST_TIMES = np.array([0.0, 0.25, 0.8, 1.0, 1.2, 1.4])
 _LONG_TONES = (1e-4, 2e-4)
 """Their difference gives the steady rates, and the rest is what the ringing adds."""
-_READS = dict(zip(("plus_x", "minus_x", "plus_y", "minus_y"), (*READ_X, *READ_Y), strict=True))
 _QUARTERS = tuple(product(range(4), repeat=2))
 """The axes of the two qubits' last pulses, in quarter turns."""
+_COSTLY = 0.005
+"""A loss of F that every result should mention."""
 
 
 class _UnderTheTone(Experiment):
@@ -75,7 +85,7 @@ class Dephasing(_UnderTheTone):
     """
 
     gives = ("k", "eta", "q2_stark_shift", "q2_stark_phase")
-    needs = ("measurement_amplitude", "tone_frequency", "eta_k")
+    needs = ("measurement_amplitude", "tone_frequency", "tone_offset_x", "tone_offset_y", "eta_k")
     uses = ("measurement_amplitude",)
 
     def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
@@ -97,7 +107,7 @@ class Dephasing(_UnderTheTone):
                 .read()
                 for length in lengths
             ]
-            for name, turn in _READS.items()
+            for name, turn in READS.items()
         }
         shots = self.shots(400, scaled=False) if self._first else self.shots(14_000)
         return StepPlan(lengths, traces, shots)
@@ -108,7 +118,7 @@ class Dephasing(_UnderTheTone):
 
     def fit(self, data: Columns) -> Fit:
         lengths, (measured, errors) = data["tone"], self._fringe(data)
-        if abs(measured[0]) + 3 * abs(errors[0]) < 0.5:
+        if abs(measured[0]) < 5 * abs(errors[0]) / math.sqrt(2):
             raise CalibrationError("{digitizer} sees no Ramsey fringe of q2")
         envelope, envelope_error = self.envelope(lengths, ("q2",))
         # While the cavities fill and empty, a tone counts as longer or shorter than it is.
@@ -120,12 +130,20 @@ class Dephasing(_UnderTheTone):
         ringing = turning[-1] - probes[-1]
 
         def fringe(
-            k: float, shift: float, contrast: float, phase: float, lost: float = 0, left: float = 0
+            times: Floats,
+            k: float,
+            shift: float,
+            contrast: float,
+            phase: float,
+            lost: float = 0,
+            left: float = 0,
         ) -> Complexes:
-            turned = phase - math.tau * shift * turning[:-2] + left * (lengths > 0)
-            return np.asarray(
-                contrast * envelope * np.exp(-k * (dephasing - lost * (lengths > 0)) + 1j * turned)
+            dark, decayed, turns, lit = (
+                np.interp(times, lengths, x)
+                for x in (envelope, dephasing, turning[:-2], lengths > 0)
             )
+            turned = phase - math.tau * shift * turns + left * lit
+            return np.asarray(contrast * dark * np.exp(-k * (decayed - lost * lit) + 1j * turned))
 
         if self._first:
             k, shift = 1 / lengths[-1], -strongest_rate(measured, lengths) / math.tau
@@ -141,13 +159,21 @@ class Dephasing(_UnderTheTone):
         if self.cavities and not self._first:
             guesses |= {"lost": Guess(0.0, 1 / k), "left": Guess(0.0)}
         allowance = 0.1 if self._first else 0.015
-        fit = fit_model(fringe, measured, errors, guesses, allowance=allowance, other_starts=starts)
+        fit = fit_model(
+            fringe,
+            measured,
+            errors,
+            guesses,
+            x=lengths,
+            bend=True,
+            allowance=allowance,
+            other_starts=starts,
+        )
         panel = self.curves(data, fit, "Bloch component", ("x", "y"), logarithmic=self._first)
         rate = Figure(
             value=fit.values["k"], error=math.hypot(fit["k"].error, envelope_error), unit="1/s"
         )
-        hint = "The tone hardly dephases the qubit: raise setup.measurement_amplitude"
-        require_precision("k", max(rate.value, 0), rate.error, 0.5 if self._first else 0.15, hint)
+        require_precision("k", max(rate.value, 0), rate.error, 0.5 if self._first else 0.15)
         figures = {"k": rate, "q2_stark_shift": fit["shift"]}
         if self._first:
             return Fit(figures, panel)
@@ -156,7 +182,9 @@ class Dephasing(_UnderTheTone):
             return float(left - math.tau * shift * ringing)
 
         figures["q2_stark_phase"] = fit.derived(left_behind, "rad")
-        return Fit(figures | {"eta": checked_efficiency(self.known | figures)}, panel)
+        figures["eta"] = checked_efficiency(self.known | figures)
+        notes, caveats = _on_the_amplifier(self.known | figures)
+        return Fit(figures, panel, notes=notes, caveats=caveats)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         measured, errors = self._fringe(data)
@@ -175,6 +203,34 @@ class Dephasing(_UnderTheTone):
                 "The shortest tone leaves no coherence at all",
                 "Lower setup.measurement_amplitude, or give setup.target_k",
             )
+        elif (
+            abs(measured[-1]) > 0.5 * abs(measured[0]) * self.envelope(data["tone"], ("q2",))[0][-1]
+        ):
+            yield Cause(
+                "The tone hardly adds to the qubit's own dephasing",
+                "Raise setup.measurement_amplitude, or give setup.target_k",
+            )
+
+
+def _on_the_amplifier(known: Figures) -> tuple[list[str], list[str]]:
+    """Notes and caveats on a receiver that prefers one quadrature. The price needs η."""
+    ratio, loss = known.quadrature_ratio, known.demodulator_loss
+    if 1 - ratio.value < max(5 * ratio.error, 0.03):
+        return [], []
+    decibels = -20 * math.log10(max(ratio.value, 2 * ratio.error))
+    finding = (
+        f"one quadrature has {'over ' if ratio.value < 2 * ratio.error else ''}{decibels:.2g} dB "
+        "more gain than the other, as behind a phase-sensitive amplifier"
+        f"{' or an unbalanced demodulator' if decibels < 3 else ''}"
+    )
+    if loss.value < max(3 * loss.error, 0.02):
+        return [f"{finding}. The signal is on the quadrature that I sees, which loses nothing"], []
+    cost = plain_fidelity(known, eta_times=1 / (1 - loss.value)) - plain_fidelity(known)
+    advice = (
+        f"{demodulator_advice(known)}, which costs about {cost:.2g} in F. Turn the demodulator's "
+        "phase by that angle, and calibrate again"
+    )
+    return ([finding], [advice]) if cost > _COSTLY else ([finding, advice], [])
 
 
 def checked_efficiency(figures: Figures) -> Figure:
@@ -239,10 +295,22 @@ class LinkDephasing(_UnderTheTone):
         ringing = 2 * exponents[-2].imag - exponents[-1].imag
 
         def coherence(
-            rate: float, shift: float, contrast: float, phase: float, left: float = ringing
+            times: Floats,
+            rate: float,
+            shift: float,
+            contrast: float,
+            phase: float,
+            left: float = ringing,
         ) -> Complexes:
-            turned = phase - math.tau * shift * lengths + left * (lengths > 0)
-            return np.asarray(contrast * envelope * np.exp(-rate * lengths + 1j * turned))
+            dark, lit = (np.interp(times, lengths, x) for x in (envelope, lengths > 0))
+            turned = phase - math.tau * shift * times + left * lit
+            return np.asarray(contrast * dark * np.exp(-rate * times + 1j * turned))
+
+        def fitted(guesses: dict[str, Guess]) -> ModelFit:
+            allowance = 0.03 * abs(measured[0])
+            return fit_model(
+                coherence, measured, errors, guesses, x=lengths, bend=True, allowance=allowance
+            )
 
         guesses = {
             "rate": Guess(0.1 * k.value, unit="1/s"),
@@ -250,16 +318,16 @@ class LinkDephasing(_UnderTheTone):
             "contrast": Guess(abs(measured[0])),
             "phase": Guess(0.0),
         }
-        allowance, left = 0.03 * abs(measured[0]), Figure(value=ringing)
+        left = Figure(value=ringing)
         if self.cavities:
             free = guesses | {"left": Guess(ringing, 1.0, "rad")}
-            found = fit_model(coherence, measured, errors, free, allowance=allowance)["left"]
+            found = fitted(free)["left"]
             # The swept cavities give this phase better than the fit does, unless they are wrong.
             if "q1_kappa" not in self.known or abs(found.value - ringing) > 3 * found.error:
                 guesses, left = free, found
             else:
                 left = Figure(value=ringing, error=found.error)
-        fit = fit_model(coherence, measured, errors, guesses, allowance=allowance)
+        fit = fitted(guesses)
         panel = self.curves(data, fit, "Coherence, times the contrast", ("XX + YY", "YX - XY"))
         hint = "{digitizer} cannot tell even parity from odd: raise setup.readout_amplitude"
         contrast, rate = fit["contrast"], fit["rate"]

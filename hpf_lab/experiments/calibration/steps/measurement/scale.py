@@ -1,8 +1,14 @@
-"""The ΔV scale from the four basis states' settled signals, and ηk from the noise."""
+"""The ΔV scale from the four basis states' settled signals, and ηk from the noise.
 
-import cmath
+    [herald] – a basis state – the protocol's tone, with two windows after the ring-up
+
+Each channel's four levels are dark + gain · (X + arc · parity/2 + mismatch · (σz1 − σz2)/4 +
+background). I is read again with the tone turned by a quarter, which shows the field's other
+quadrature behind any amplifier. A window T long has the variance gain²/(8 ηk T).
+"""
+
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -10,32 +16,35 @@ from scipy.special import exprel
 
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
-from .....model.operators import SPINS, X_VALUES, Complexes, Floats
+from .....analysis.receiver import noise_kept
+from .....model.operators import SPINS, X_VALUES, Complexes
 from .....results.figure import QUBITS, Cause, Figure
-from .....results.readout import starting_populations
 from .....storage import Variable
-from ....shots.herald import herald_of
 from ....shots.shot import BASIS
 from ...step import Columns, Experiment, Fit, StepPlan
+from ..readout.levels import demodulator_advice
+from ..readout.preparation import occupations
 
 _DARK = 4
-# The ground state and the dark points give the noise as well, and the outer states the gain.
-_STATES = np.array([0, 0, 0, 0, 1, 1, 2, 2, 3, 3, 3, 3, _DARK, _DARK])
+# The ground state and the dark points give the noise as well. The last four have the tone turned.
+_STATES = np.array([0, 0, 0, 1, 2, 3, 3, 3, 2, 1, _DARK, _DARK, 5, 6, 7, 8])
 _SHORTEST_WINDOW = 740e-9
-_PARITY = SPINS.prod(axis=0)
+_PARTS = {
+    "signal": X_VALUES,
+    "arc": SPINS.prod(axis=0) / 2,
+    "mismatch": (SPINS[0] - SPINS[1]) / 4,
+    "background": np.ones(4),
+}
+_CHANNELS = ("i", "q", "turned_i", "turned_q")
 _LARGEST_MISMATCH = 0.17
 """Of one qubit's swing. It costs about 0.01 in F."""
 _LARGEST_BEND = 0.17
 
 
-def _levels(**parts: float) -> Complexes:
-    """I + iQ of the four states, from the parts that `Scale` fits."""
-
-    def part(name: str) -> complex:
-        return complex(parts[f"{name}_i"], parts[f"{name}_q"])
-
-    shape = X_VALUES + part("arc") * _PARITY / 2 + part("mismatch") * (SPINS[0] - SPINS[1]) / 4
-    return np.asarray(part("dark") + part("signal") * (shape + part("background")))
+def _in_the_field(part: str, volts: Mapping[str, float]) -> complex:
+    """One of `_PARTS` of the field that I sees, in units of its signal."""
+    field, signal = (complex(volts[f"{x}_i"], -volts[f"{x}_turned_i"]) for x in (part, "signal"))
+    return field / signal
 
 
 class Scale(Experiment):
@@ -50,6 +59,9 @@ class Scale(Experiment):
         "signal_offset",
         "signal_phase",
         "signal_arc",
+        "signal_slant",
+        "signal_mismatch",
+        "field_arc",
         "signal_background",
         "eta_k",
     )
@@ -57,12 +69,18 @@ class Scale(Experiment):
         "measurement_amplitude",
         "tone_frequency",
         "tone_phase",
+        "tone_offset_x",
+        "tone_offset_y",
         "readout_gain",
         "readout_offset",
         "readout_noise",
+        "amplifier_time_constant",
+        "droop_rate",
     )
     uses = ("measurement_amplitude",)
-    axis: ClassVar = Variable("point", "Prepared: 00 (4 times), 01, 10 (2), 11 (4), no tone (2)")
+    axis: ClassVar = Variable(
+        "point", "Basis states (0 to 9), no tone, and the tone turned (12 on)"
+    )
     units: ClassVar = {"noise": "V^2"}
     drifts = True
 
@@ -81,20 +99,21 @@ class Scale(Experiment):
     @property
     def settling(self) -> float:
         """From the start of the tone to the window. The field lingers longer than its power."""
-        return self.settings.on_grid(2 * self.known.ring_down_time.value)
+        filtered = 5 * self.known.amplifier_time_constant.value
+        return self.settings.on_grid(2 * self.known.ring_down_time.value + filtered)
 
     def plan(self) -> StepPlan:
         start, window = self.settling, self.window
-        lit = [
-            self.shot().turn(*turns).trigger().tone(start + window, self.measurement_amplitude)
-            for turns in BASIS
+        tone = self.measurement_amplitude
+        played = [*((x, tone) for x in BASIS), (BASIS[0], 0.0), *((x, 1j * tone) for x in BASIS)]
+        segments = [
+            self.shot().turn(*turns).trigger().tone(start + window, volts).segment()
+            for turns, volts in played
         ]
-        dark = self.shot().turn(*BASIS[0]).trigger().tone(start + window, 0.0)
-        segments = [shot.segment() for shot in (*lit, dark)]
         halves = (start, start + window / 2), (start + window / 2, start + window)
         points = np.arange(len(_STATES), dtype=float)
         return StepPlan(
-            points, {"signal": [segments[x] for x in _STATES]}, self.shots(8000), halves
+            points, {"signal": [segments[x] for x in _STATES]}, self.shots(8500), halves
         )
 
     def summarise(self, means: Complexes) -> dict[str, float]:
@@ -105,84 +124,87 @@ class Scale(Experiment):
             "noise": float(np.var((first - second) / 2, ddof=1)),
         }
 
-    def _mixing(self) -> Floats:
-        """The share of the window that each prepared state (rows) spends in each state."""
-        heralded = herald_of(self.settings, self.known) is not None
-        each = []
-        for qubit, warm in zip(QUBITS, starting_populations(self.known, heralded), strict=True):
-            rate = self.known.of(qubit).relaxation_rate.value
-            before = self.settling + self.settings.pulse_length / 2
-            survival = exprel(-rate * self.window) * math.exp(-rate * before)
-            resting = max(self.known.of(qubit).thermal_population.value, 0.0)
-            excited = resting + (np.array([warm.value, 1 - warm.value]) - resting) * survival
-            each.append(np.column_stack([1 - excited, excited]))
-        return np.asarray(np.kron(*each))
-
     def _fit_levels(self, data: Columns) -> ModelFit:
-        (measured, errors), mixing = self.signal(data, "signal"), self._mixing()
+        """Each of `_PARTS` in each of `_CHANNELS`, in volts."""
+        measured, errors = self.signal(data, "signal")
+        droop = self.known.droop_rate.value
+        sag = exprel(-droop * self.window) * math.exp(-droop * self.settling)
+        mixing, _ = occupations(self, self.settling, self.window)
+        shapes = sag * mixing @ np.column_stack(list(_PARTS.values()))
 
-        def expected(**parts: float) -> Complexes:
-            dark = complex(parts["dark_i"], parts["dark_q"])
-            return np.asarray(np.append(mixing @ _levels(**parts), dark)[_STATES])
-
-        signal = (measured[_STATES == 0].mean() - measured[_STATES == 3].mean()) / 2 or 1e-9
-        dark, size = measured[-1], abs(signal)
-        starts = {"signal": signal, "dark": dark}
-        starts |= {"arc": 0j, "mismatch": 0j, "background": (measured[:-2].mean() - dark) / signal}
-        guesses = {
-            f"{name}_{quadrature}": Guess(
-                value, *((size, "V") if name in ("signal", "dark") else (1,))
+        def expected(dark_i: float, dark_q: float, **volts: float) -> Complexes:
+            i, q, turned_i, turned_q = (
+                shapes @ [volts[f"{part}_{channel}"] for part in _PARTS] for channel in _CHANNELS
             )
-            for name, start in starts.items()
-            for quadrature, value in (("i", start.real), ("q", start.imag))
-        }
-        return fit_model(expected, measured, errors, guesses, allowance=0.015 * size)
+            lit = np.concatenate([i + 1j * q, [0], turned_i + 1j * turned_q])
+            return np.asarray(complex(dark_i, dark_q) + lit[_STATES])
+
+        size = abs(measured[_STATES == 0].mean() - measured[_STATES == 3].mean()) / 2 or 1e-9
+        names = ["dark_i", "dark_q", *(f"{x}_{channel}" for x in _PARTS for channel in _CHANNELS)]
+        guesses = dict.fromkeys(names, Guess(0.0, size, "V"))
+        return fit_model(expected, measured, errors, guesses, bend=True, allowance=0.015 * size)
+
+    def _rate(self, data: Columns, gain: Figure) -> Figure:
+        """ηk, from the noise that I has at low frequencies."""
+        # Only these are free of jumps, which would add to the noise.
+        quiet = (_STATES == 0) | (_STATES == _DARK)
+        shots, time = data["signal_shots"][quiet], self.known.amplifier_time_constant
+
+        def kept(time: float) -> float:
+            """By the difference of the two halves, behind the amplifiers' low-pass."""
+            return 2 * noise_kept(self.window / 2, time) - noise_kept(self.window, time)
+
+        variance = np.average(data["signal_noise"][quiet], weights=shots) / kept(time.value)
+        rate = gain.value**2 / (8 * float(variance) * self.window)
+        filtering = kept(time.value + time.error) / kept(time.value) - 1
+        relative = math.hypot(2 * gain.error / gain.value, math.sqrt(2 / shots.sum()), filtering)
+        return Figure(value=rate, error=rate * relative, unit="1/s")
 
     def fit(self, data: Columns) -> Fit:
         fit = self._fit_levels(data)
         panel, gain = self.curves(data, fit, "Signal (V)", ("I", "Q")), fit["signal_i"]
-        hint = "{digitizer} sees too little signal: raise setup.measurement_amplitude"
-        require_precision("the signal gain", gain.value, gain.error, 0.05, hint)
+        require_precision("the signal gain", gain.value, gain.error, 0.05)
         self._require_half_parity(fit)
-        rates = (self.known.of(qubit).relaxation_rate.error for qubit in QUBITS)
-        decay_error = math.hypot(*rates) * (self.window + 2 * self.settling) / 4
-        relative = math.hypot(gain.error / gain.value, decay_error)
+        _, contrasts = occupations(self, self.settling, self.window)
+        sag = self.known.droop_rate.error * (self.settling + self.window / 2)
+        error = math.hypot(gain.error, *(gain.value * contrasts / 2), gain.value * sag)
+        gain = Figure(value=gain.value, error=error, unit="V")
 
-        # Only these are free of jumps, which would add to the noise.
-        quiet = (_STATES == 0) | (_STATES == _DARK)
-        variance = float(data["signal_noise"][quiet].mean()) / gain.value**2
-        rate = 1 / (8 * variance * self.window)
-        shots = data["signal_shots"][quiet].sum()
-        rate_error = rate * math.hypot(2 * relative, math.sqrt(2 / shots))
+        def over_gain(name: str) -> Figure:
+            return fit.derived(lambda **volts: volts[name] / volts["signal_i"])
 
-        def phase(signal_i: float, signal_q: float, **_: float) -> float:
-            return math.atan(signal_q / signal_i) - self.known.tone_phase.value
-
-        background = fit.derived(
-            lambda **x: (_levels(**x).mean().real - x["dark_i"]) / x["signal_i"]
-        )
+        background = over_gain("background_i")
         if abs(background.value) < 3 * background.error:
             background = Figure(value=0.0, error=background.error)
+        mismatch = fit.derived(lambda **volts: _in_the_field("mismatch", volts).real)
+        turned, phase = self._turned(fit), self.known.tone_phase.value
         figures = {
-            "signal_gain": Figure(value=gain.value, error=abs(gain.value) * relative, unit="V"),
-            "eta_k": Figure(value=rate, error=rate_error, unit="1/s"),
+            "signal_gain": gain,
+            "eta_k": self._rate(data, gain),
             "signal_offset": fit["dark_i"],
-            "signal_phase": fit.derived(phase, "rad"),
-            "signal_arc": fit["arc_q"],
+            "signal_phase": Figure(value=turned.value - phase, error=turned.error, unit="rad"),
+            "signal_arc": over_gain("arc_q"),
+            "signal_slant": over_gain("signal_q"),
             "signal_background": background,
+            "signal_mismatch": Figure(
+                value=mismatch.value, error=math.hypot(mismatch.error, *contrasts)
+            ),
+            "field_arc": fit.derived(lambda **volts: _in_the_field("arc", volts).imag),
         }
         return Fit(figures, panel)
 
     @staticmethod
+    def _turned(fit: ModelFit) -> Figure:
+        """How far the signal is from the quadrature that I sees."""
+        return fit.derived(lambda **x: -math.atan(x["signal_turned_i"] / x["signal_i"]))
+
+    @staticmethod
     def _departures(fit: ModelFit) -> tuple[float, float]:
         """The least mismatch of |01> with |10>, and bend along the signal, that the fit allows."""
-        values = fit.values
-        swing = abs(complex(1, values["arc_q"]))
-        apart = abs(complex(values["mismatch_i"], values["mismatch_q"]))
-        return (
-            (apart - 3 * fit["mismatch_i"].error) / swing,
-            (abs(values["arc_i"]) - 3 * fit["arc_i"].error) / swing,
-        )
+        swing = math.hypot(1, _in_the_field("arc", fit.values).imag)
+        apart = fit.derived(lambda **volts: abs(_in_the_field("mismatch", volts)))
+        bend = fit.derived(lambda **volts: abs(_in_the_field("arc", volts).real))
+        return (apart.value - 3 * apart.error) / swing, (bend.value - 3 * bend.error) / swing
 
     def _require_half_parity(self, fit: ModelFit) -> None:
         mismatch, bend = self._departures(fit)
@@ -198,9 +220,27 @@ class Scale(Experiment):
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         fit = self._fit_levels(data)
-        mismatch, bend = self._departures(fit)
-        if mismatch > _LARGEST_MISMATCH:
-            stronger = QUBITS[fit.values["mismatch_i"] < 0]
+        (mismatch, bend), turned, gain = self._departures(fit), self._turned(fit), fit["signal_i"]
+        if has_turned := abs(turned.value) > 0.5 + 3 * turned.error:
+            yield Cause(
+                f"The signal lies {abs(math.degrees(turned.value)):.0f} degrees from where the "
+                "strong tone's was put",
+                "Repeat 'readout phase'. If it stays there, lower setup.readout_amplitude, since "
+                "that tone may pull a cavity",
+            )
+        if gain.error > 0.05 * abs(gain.value):
+            if self.known.demodulator_loss.value > 0.5:
+                advice = demodulator_advice(self.known)
+                yield Cause(
+                    f"The signal is weak, as {advice}", "Turn the demodulator's phase by that angle"
+                )
+            elif not has_turned:
+                yield Cause(
+                    "The protocol's tone gives too little signal for these shots",
+                    "Raise setup.measurement_amplitude, or setup.calibration_effort",
+                )
+        elif mismatch > _LARGEST_MISMATCH:
+            stronger = QUBITS[_in_the_field("mismatch", fit.values).real < 0]
             yield Cause(
                 f"The tone measures {stronger} more strongly, so it is off the half-parity point",
                 f"Move it away from the cavity of {stronger}. With 'sources: {{readout: NAME}}' in "
@@ -210,11 +250,4 @@ class Scale(Experiment):
             yield Cause(
                 "The levels are unevenly spaced, as an amplifier that saturates makes them",
                 "Lower setup.measurement_amplitude, or the gain ahead of {digitizer}",
-            )
-        turned = cmath.phase(complex(fit.values["signal_i"], fit.values["signal_q"]) ** 2) / 2
-        if abs(turned) > 0.5 + 5 * fit["signal_q"].error / abs(fit.values["signal_i"]):
-            yield Cause(
-                f"The signal lies {math.degrees(turned):.0f} degrees from I, where the strong "
-                "tone's was put",
-                "Lower setup.readout_amplitude, since that tone may saturate a cavity",
             )

@@ -1,7 +1,10 @@
 """The mean trace of each basis state in I and Q, and from it the ring-up and its transient.
 
+    wait – a basis state – readout tone of length t, all within one window
+
 The tone starts later and later within one long window, so the window's mean is the integral of
-the trace. That needs no raw records and no short windows, and so works on any digitizer.
+the trace. That needs no raw records and no short windows, and so works on any digitizer. Once
+the cavities have filled, the integral is gain · (X (t − ring-up) + steady · t + transient).
 """
 
 import math
@@ -10,16 +13,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import exprel
 
-from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
 from .....analysis.tomography import BASIS_NAMES
 from .....model.operators import Complexes, Floats
-from .....results.curves import Curves, Trace
+from .....results.curves import Curves
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.model_of import cavities_from
 from .....results.transient import Transient
 from .....storage import Variable
 from ....shots.shot import BASIS
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
 from ..tone.strength import ringing_time
 
@@ -27,6 +30,7 @@ _STATES = tuple(f"s{name}" for name in BASIS_NAMES)
 _SHORTEST, _IF_UNKNOWN = 300e-9, 1.5e-6
 _LATE = np.array([0.45, 0.6, 0.8, 1.0])
 _EARLY_POINTS = 9
+_SINCE_ARRIVAL = Variable("since_arrival", "Time since the tone arrived", "s")
 _RING_UPS_TO_SETTLE = 3
 
 
@@ -34,16 +38,18 @@ class Traces(Experiment):
     """The ring-up time, and the transient of the tone's constant part. It uses the strong tone."""
 
     gives = ("ring_up_time", "ring_down_time")
-    needs = ("tone_frequency", "tone_phase", "time_of_flight", "q_kappa")
+    needs = ("tone_frequency", "tone_phase", "time_of_flight", "q_kappa", "droop_rate")
     uses = ()
     axis = Variable("tone", "Length of the tone", "s")
 
     @property
     def window(self) -> float:
         """Long enough for the trace to settle, in seconds."""
-        swept = "q1_kappa" in self.known
+        swept = "q1_kappa" in self.known or self.known.tone_band.is_known
         longest = 4 * ringing_time(self.known) if swept else _IF_UNKNOWN
-        return self.settings.on_grid(max(longest if ringing_time(self.known) else 0, _SHORTEST))
+        filtered = 10 * self.known.amplifier_time_constant.value
+        rung = longest if ringing_time(self.known) else 0
+        return self.settings.on_grid(max(rung + filtered, _SHORTEST))
 
     def plan(self) -> StepPlan:
         window, settings = self.window, self.settings
@@ -67,26 +73,17 @@ class Traces(Experiment):
     def _integrals(self, data: Columns) -> tuple[Complexes, Complexes]:
         """Of each state's trace up to each length, in V s, and their errors."""
         means, errors = map(np.array, zip(*(self.signal(data, x) for x in _STATES), strict=True))
-        return self.window * (means - means[:, 0].mean()), self.window * errors
+        scale = self.window / exprel(-self.known.droop_rate.value * data["tone"])
+        return scale * (means - means[:, 0].mean()), scale * errors
 
     def _draw(self, lengths: Floats, integrals: Complexes, errors: Complexes) -> list[Curves]:
         widths, panels = np.diff(lengths), []
+        centres = lengths[:-1] + widths / 2
         for name, part in (("I", np.real), ("Q", np.imag)):
             bars = np.hypot(part(errors)[:, 1:], part(errors)[:, :-1]) / widths
             rows = zip(BASIS_NAMES, np.diff(part(integrals)) / widths, bars, strict=True)
-            panels.append(
-                Curves(
-                    name=self.name,
-                    x_label="Time since the tone arrived",
-                    x_unit="s",
-                    x=(lengths[:-1] + widths / 2).tolist(),
-                    y_label=f"{name} (V)",
-                    traces=[
-                        Trace(label=state, measured=y.tolist(), errors=e.tolist(), fitted=[])
-                        for state, y, e in rows
-                    ],
-                )
-            )
+            traces = {state: (y, error) for state, y, error in rows}
+            panels.append(panel(self.name, _SINCE_ARRIVAL, centres, f"{name} (V)", traces))
         self.drawn = tuple(panels)
         return panels
 
@@ -111,6 +108,7 @@ class Traces(Experiment):
                 "steady": Guess(0.0),
                 "transient": Guess(0.0, self.window, "s"),
             },
+            bend=True,
             # What the outer states' arc, or a mismatch, adds to I is judged by the next step.
             allowance=0.25 * abs(scale) * self.window,
         )
@@ -132,18 +130,22 @@ class Traces(Experiment):
             settled = max(_RING_UPS_TO_SETTLE * fit.values["lag"], ringing_time(self.known))
         gain, lag = fit["gain"], fit["lag"]
         require_precision("the settled signal", gain.value, gain.error, 0.2)
+        doubts = [fit.doubt] if fit.doubt else []
         if 2 * (lag.value - 3 * lag.error) > lengths[-3]:
-            raise CalibrationError(
-                f"the signal takes {lag.value * 1e9:.0f} ns to follow the tone, and so has not "
-                f"settled after {self.window * 1e9:.0f} ns"
+            doubts.append(
+                f"the signal takes {lag.value * 1e9:.0f} ns to follow the tone, and has not "
+                f"settled after {self.window * 1e9:.0f} ns. Look for a narrow filter or cavity"
             )
+            lag = Figure(value=lag.value, error=math.hypot(lag.error, lag.value / 2), unit="s")
         rings = lag.value > 3 * lag.error and ringing_time(self.known)
         cavities = cavities_from(self.known) if "q1_kappa" in self.known else None
         # Equal cavities on resonance empty in one and a half ring-up times; others take longer.
         ring_down = cavities.ring_down_time if cavities else 2.5 * lag.value if rings else 0.0
+        if not cavities and self.known.tone_band.is_known:
+            ring_down = max(ring_down, ringing_time(self.known))
         figures = {"ring_up_time": lag, "ring_down_time": Figure(value=ring_down, unit="s")}
         if not ringing_time(self.known):
-            return Fit(figures, panels)
+            return Fit(figures, panels, doubts=doubts)
         early = lengths[lengths < min(settled, lengths[-3])]
         relaxed = np.maximum(early - lag.value, 0) * self._mean_x(early).mean(axis=0)
         passed = integrals.real.mean(axis=0)[: len(early)] / gain.value - relaxed
@@ -151,7 +153,7 @@ class Traces(Experiment):
             times=lengths[: len(early) + 1].tolist(),
             integrals=[*(passed - fit.values["steady"] * early).tolist(), fit.values["transient"]],
         )
-        return Fit(figures, panels, transient=transient)
+        return Fit(figures, panels, transient=transient, doubts=doubts)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         integrals, errors = self._integrals(data)
@@ -162,6 +164,6 @@ class Traces(Experiment):
             )
         else:
             yield Cause(
-                "The traces are still moving at the end of the window",
-                "Look for a narrow filter ahead of {digitizer}, or a cavity far under 5 MHz wide",
+                "|00> and |11> differ, but not by a settled signal on I",
+                "Repeat 'readout phase', and look for a narrow filter ahead of {digitizer}",
             )

@@ -1,4 +1,10 @@
-"""The time of flight, from the edge of the readout tone, with nothing else known."""
+"""The time of flight, from the edge of the readout tone, with nothing else known.
+
+    tone at one of three phases, under a comb of short windows and one late window
+
+The three phases give the field behind any amplifier. Its edge is fitted as a step at the time of
+flight, with a low-pass and two cavities' ringing where the data asks for them.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,17 +12,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpf_drivers import Rig
+from hpf_drivers import Rig, Segment
 
 from ....._base.errors import CalibrationError
 from .....analysis.edge import first_light, fit_edge
-from .....analysis.fitting import MisfitError
+from .....analysis.receiver import TONE_TURNS, Turned, field_errors
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
-from .....results.curves import Curves, Trace
-from .....results.figure import Figure
+from .....results.curves import Curves
+from .....results.figure import Cause, Figure
 from .....results.settings import Settings
 from .....storage import Variable
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
 
 _SINCE_TONE = Variable("since_tone", "Time since the tone left", "s")
@@ -25,6 +32,8 @@ _SEARCHED = (-200e-9, 1.6e-6)
 _SEARCH_WINDOW = 40e-9
 _AROUND_THE_EDGE = (-120e-9, 190e-9)
 _EDGE_WINDOW = 4e-9
+_DARK = 40e-9
+"""A fit needs this much of the span ahead of the edge."""
 _SETTLING = 200e-9
 _LATE_WINDOW = 400e-9
 _MOST_SEGMENTS = 80
@@ -43,8 +52,6 @@ class _Comb(Experiment):
     axis = Variable("first_window", "Start of the first window, since the tone left", "s")
     units: ClassVar = {"shared_i": "V^2", "shared_q": "V^2"}
     heralded = False
-    dark_length: ClassVar[float]
-    """How much of the start of the span is taken to hold no signal."""
 
     def __init__(
         self,
@@ -78,23 +85,25 @@ class _Comb(Experiment):
         windows = [(n * pitch, n * pitch + self._width) for n in range(self._teeth)]
         windows.append((late, late + settings.on_grid(_LATE_WINDOW)))
         firsts = self._start + self._width * np.arange(self._segments)
-        segments = []
-        for first in firsts:
+
+        def segment(first: float, tone: complex) -> Segment:
             # The digitizer's own delay opens the windows late, so the trigger comes earlier.
             trigger = settings.on_grid(first - self._own_delay)
             shot = self.shot()
             if trigger < 0:
                 shot.trigger().hold(-trigger)
             else:
-                shot.tone(trigger, settings.readout_amplitude).trigger()
+                shot.tone(trigger, tone).trigger()
             rest = windows[-1][1] + max(settings.on_grid(self._own_delay), 0) + min(trigger, 0)
-            segments.append(shot.tone(rest, settings.readout_amplitude).segment())
+            return shot.tone(rest, tone).segment()
+
+        traces = {
+            f"edge{number}": [segment(first, tone) for first in firsts]
+            for number, tone in enumerate(settings.readout_amplitude * TONE_TURNS)
+        }
+        shots = self.shots(max(_SHOTS // self._segments, _FEWEST_A_SEGMENT), scaled=False)
         return StepPlan(
-            firsts,
-            {"edge": segments},
-            self.shots(max(_SHOTS // self._segments, _FEWEST_A_SEGMENT), scaled=False),
-            tuple(windows),
-            tuning={"time_of_flight": 0.0},
+            firsts, traces, shots // len(traces), tuple(windows), tuning={"time_of_flight": 0.0}
         )
 
     def summarise(self, means: Complexes) -> dict[str, Floats]:
@@ -111,42 +120,45 @@ class _Comb(Experiment):
         firsts = data[self.axis.name]
 
         def by_window(name: str) -> Floats:
-            return data[f"edge_{name}"].reshape(len(firsts), -1).T
+            """Shaped (turns, windows, segments)."""
+            columns = (data[f"edge{number}_{name}"] for number in range(len(TONE_TURNS)))
+            return np.array([column.reshape(len(firsts), -1).T for column in columns])
 
-        means = by_window("i") + 1j * by_window("q")
-        shared = by_window("shared_i") + 1j * by_window("shared_q")
-        errors = np.hypot(by_window("i_error"), by_window("q_error")) / math.sqrt(2)
+        turned = Turned.of(by_window("i") + 1j * by_window("q"))
+        means, errors = turned.field, field_errors(by_window("i_error") + 1j * by_window("q_error"))
+        shared = turned.share * (by_window("shared_i") + 1j * by_window("shared_q")).mean(axis=0)
+        if means is turned.mirror:
+            shared = shared.conj()
         starts = firsts[0] + self._width * np.arange(means[:-1].size)
-        dark = starts < starts[0] + self.dark_length
-        means -= means[:-1].ravel()[dark].mean()
         late = means[-1].mean()
         size = math.sqrt(abs(late) ** 2 + shared[-1].real.mean())
-        if not size:
-            raise CalibrationError(
-                "{digitizer} sees no signal, and no noise either. Check its input"
-            )
+        if not errors.any():
+            raise CalibrationError("{digitizer} sees no signal, and no noise either")
         weighted = (means * late.conjugate() + shared)[:-1].ravel() / size
         noise = float(np.sqrt(np.mean(errors[:-1] ** 2)))
-        late_error = math.hypot(errors[-1].mean() / len(firsts) ** 0.5, noise / dark.sum() ** 0.5)
-        level = Figure(value=abs(late), error=late_error, unit="V")
+        level = Figure(value=abs(late), error=errors[-1].mean() / len(firsts) ** 0.5, unit="V")
         return starts, weighted, np.full(len(starts), noise), level
 
     def draw(self, starts: Floats, signal: Complexes, errors: Floats) -> Curves:
         """The data alone as a panel: ``signal`` with its ``errors``, at the windows' ``starts``."""
-        traces = [
-            Trace(label=label, measured=part.tolist(), errors=errors.tolist(), fitted=[])
-            for label, part in (("along", signal.real), ("across", signal.imag))
-        ]
-        panel = Curves(
-            name=self.name,
-            x_label=_SINCE_TONE.label,
-            x_unit="s",
-            x=(starts + self._width / 2).tolist(),
-            y_label=_SIGNAL,
-            traces=traces,
-        )
-        self.drawn = (panel,)
-        return panel
+        traces = {"along": (signal.real, errors), "across": (signal.imag, errors)}
+        self.drawn = (panel(self.name, _SINCE_TONE, starts + self._width / 2, _SIGNAL, traces),)
+        return self.drawn[0]
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        starts, _, _, level = self.edge(data)
+        if level.value > 6 * level.error:
+            yield Cause(
+                f"The tone arrives, but not between {starts[0] * 1e9:.0f} and "
+                f"{starts[-1] * 1e9:.0f} ns after it left",
+                "Check the trigger's cable, and repeat 'time of flight, search'",
+            )
+        else:
+            yield Cause(
+                "There is only noise, at every phase of the tone",
+                "Check the tone's source, the amplifiers and their pump, and the trigger's cable, "
+                "or raise setup.readout_amplitude",
+            )
 
 
 class FlightSearch(_Comb):
@@ -154,34 +166,31 @@ class FlightSearch(_Comb):
 
     gives = ("time_of_flight",)
     uses = ()
-    dark_length = 150e-9
 
     def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
         super().__init__("time of flight, search", settings, known, rig, _SEARCHED, _SEARCH_WINDOW)
 
     def fit(self, data: Columns) -> Fit:
         starts, signal, errors, _ = self.edge(data)
-        panel, first = self.draw(starts, signal, errors), first_light(signal, errors)
+        drawn, first = self.draw(starts, signal, errors), first_light(signal, errors)
         if first is None:
             raise CalibrationError(
                 f"{{digitizer}} sees no signal from the readout tone within {_SEARCHED[1] * 1e6:g} "
-                "us. Check the tone's source, the amplifiers and the trigger cable, or raise "
-                "setup.readout_amplitude"
+                "us"
             )
         rough = Figure(value=max(starts[first], 0.0), error=self._width, unit="s")
         before = self.known.time_of_flight
         # Repeated alone, the search must not replace a fitted time that it only confirms.
         confirmed = before.is_known and abs(before.value - rough.value) < 2 * self._width
-        return Fit({"time_of_flight": before if confirmed else rough}, panel)
+        return Fit({"time_of_flight": before if confirmed else rough}, drawn)
 
 
 class Flight(_Comb):
     """Fits the edge at the digitizer's full resolution."""
 
     gives = ("time_of_flight", "tone_background")
-    uses = ("signal_delay",)
+    uses = ("signal_delay", "measurement_amplitude")
     drifts = True
-    dark_length = 40e-9
 
     def __init__(self, settings: Settings, known: Figures, rig: Rig) -> None:
         rough = known.time_of_flight.value
@@ -192,22 +201,13 @@ class Flight(_Comb):
         starts, signal, errors, level = self.edge(data)
         self.draw(starts, signal, errors)
         first = first_light(signal, errors)
-        if first is None or starts[first] < starts[0] + self.dark_length:
-            raise CalibrationError(
-                "{digitizer} sees no edge where the search found one. Repeat the search, and "
-                "raise setup.readout_amplitude if the signal is weak"
-            )
-        try:
-            edge = fit_edge(starts, self._width, signal, errors, near=starts[first])
-        except MisfitError as misfit:
-            raise CalibrationError(
-                f"the tone's edge is neither a step nor a reflection from two cavities: {misfit}. "
-                "Look for an echo from a mismatched cable, or an amplifier that saturates"
-            ) from None
+        if first is None or starts[first] < starts[0] + _DARK:
+            raise CalibrationError("{digitizer} sees no edge where the search found one")
+        edge = fit_edge(starts, self._width, signal, errors, near=starts[first])
         self.drawn = ()
         against = _SINCE_TONE, starts + self._width / 2
-        panel = self.curves(data, edge.fit, _SIGNAL, ("along", "across"), against=against)
-        arrival = edge.fit["arrival"]
+        drawn = self.curves(data, edge.fit, _SIGNAL, ("along", "across"), against=against)
+        arrival = edge.arrival
         # The two clocks fix a time only to within a sample.
         sampling = self._width / math.sqrt(12)
         resolved = abs(arrival.value) > 3 * arrival.error + sampling
@@ -230,19 +230,4 @@ class Flight(_Comb):
                 unit="V",
             ),
         }
-        return Fit(figures, panel, notes=notes)
-
-
-def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
-    """The first steps of a calibration.
-
-    Args:
-        settings: The station's settings.
-        known: The figures so far, which the caller adds to as results come.
-        rig: The instruments, whose limits decide how the windows are laid out.
-
-    Yields:
-        A search, and then the fit that gives ``time_of_flight`` and ``tone_background``.
-    """
-    yield FlightSearch(settings, known, rig)
-    yield Flight(settings, known, rig)
+        return Fit(figures, drawn, notes=notes)

@@ -1,4 +1,11 @@
-"""The strong readout: its phase, length and levels."""
+"""The strong readout: its phase, length and levels.
+
+    a basis state – readout tone, at three phases φ while its own is not yet known
+
+Behind any receiver, |00> less |11> gives Re(g e^(iφ)) on I. The loop takes I alone, so the tone's
+phase is −arg g. That puts the signal on the amplified axis, if there is one, and keeps the tone's
+constant part out of I.
+"""
 
 import cmath
 import math
@@ -7,42 +14,41 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpf_drivers import Rig
-
 from .....analysis.fitting import require_precision
 from .....analysis.population import ground_width
-from .....model.operators import Complexes
+from .....analysis.receiver import (
+    TONE_TURNS,
+    Turned,
+    field_errors,
+    noise_along,
+    noise_figures,
+    noise_moments,
+    noise_shape,
+)
+from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
 from .....results.figure import Cause, Figure
-from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import BASIS
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
+from .receiver import TURN_ANGLES, TURN_AXIS
 
 STATE_AXIS = Variable("state", "Prepared state: 00, 01, 10, 11")
 _WANTED_NOISE = 0.25
 _SHORTEST = 200e-9
-_TOO_WEAK = "{digitizer} cannot tell |00> from |11>: raise setup.readout_amplitude"
+_PRECISION = 0.05
+_COSTLY_LOSS = 0.5
 
 
-def steps(
-    settings: Settings, known: Figures, rig: Rig, again: bool = False
-) -> Iterator[Experiment]:
-    """The steps that set up the readout. They need rough π pulses and the tone's frequency.
-
-    Args:
-        settings: The station's settings.
-        known: The figures so far, read afresh for each step.
-        rig: Not used: every station can run these steps.
-        again: Whether they have run before, at another frequency of the tone.
-
-    Yields:
-        The steps, in order.
-    """
-    for kind, name in ((ReadoutPhase, "readout phase"), (ReadoutLevels, "readout levels")):
-        step = kind(f"{name}, retuned" if again else name, settings, known)
-        step.drifts = not again
-        yield step
+def demodulator_advice(figures: Figures) -> str:
+    """Where ``figures`` put the amplified axis, as the start of a sentence."""
+    degrees = math.degrees(figures.amplified_axis.value)
+    return (
+        f"the amplified axis lies {abs(degrees):.0f} degrees from I towards "
+        f"{'Q' if degrees > 0 else '-Q'}, so I has only {1 - figures.demodulator_loss.value:.0%} "
+        "of that axis' efficiency"
+    )
 
 
 class ReadoutPhase(Experiment):
@@ -53,10 +59,21 @@ class ReadoutPhase(Experiment):
     within ±π/2, so the gain carries the sign.
     """
 
-    gives = ("tone_phase", "readout_length", "readout_gain", "readout_offset", "readout_noise")
+    gives = (
+        "tone_phase",
+        "readout_length",
+        "readout_gain",
+        "readout_offset",
+        "readout_noise",
+        "noise_ratio",
+        "noise_correlation",
+        "quadrature_ratio",
+        "amplified_axis",
+        "demodulator_loss",
+    )
     needs = ("tone_frequency", "time_of_flight")
     uses = ("readout_amplitude", "max_readout_length")
-    axis = STATE_AXIS
+    axis = TURN_AXIS
     units: ClassVar = {"scatter": "V^2"}
     heralded = False
 
@@ -68,24 +85,69 @@ class ReadoutPhase(Experiment):
 
     def plan(self) -> StepPlan:
         split, whole = self._edges
-        tone = whole, self.settings.readout_amplitude
-        shots = [self.shot().turn(*BASIS[i]).trigger().tone(*tone).segment() for i in (0, 3)]
-        windows = (0.0, split), (split, whole)
-        return StepPlan(np.array([0.0, 3.0]), {"signal": shots}, self.shots(6000, False), windows)
+        traces = {
+            name: [
+                self.shot().turn(*BASIS[state]).trigger().tone(whole, tone).segment()
+                for tone in self.settings.readout_amplitude * TONE_TURNS
+            ]
+            for name, state in (("ground", 0), ("excited", 3))
+        }
+        return StepPlan(
+            TURN_ANGLES, traces, self.shots(2200, False), ((0.0, split), (split, whole))
+        )
 
     def summarise(self, means: Complexes) -> dict[str, Any]:
         """The two windows differ by noise alone, however warm the qubits are."""
-        return {**self.every_window(means), "scatter": np.var(means[:, 0] - means[:, 1]) / 2}
+        return {**self.every_window(means), "scatter": noise_moments(means[:, 0] - means[:, 1])}
+
+    def _swing(self, data: Columns) -> tuple[Complexes, Complexes]:
+        """Half of |00> less |11> and its errors, shaped (turns, the early and the late window)."""
+        (ground, first), (excited, second) = (self.signal(data, x) for x in ("ground", "excited"))
+        errors = np.hypot(first.real, second.real) + 1j * np.hypot(first.imag, second.imag)
+        return (ground - excited) / 2, errors / 2
+
+    def _receiver(self, data: Columns) -> Figures:
+        """The shape of the gain and of the noise in I and Q, and what it costs the loop."""
+        (swing, errors), shots = self._swing(data), data["ground_shots"].sum()
+        figures = Figures(noise_figures(data["ground_scatter"].mean(axis=0), shots))
+        late = Turned.of(swing[:, 1])
+        ratio, axis = late.quadrature_ratio, late.axis
+        relative = float(field_errors(errors)[1] / abs(late.field))
+        figures["quadrature_ratio"] = Figure(value=ratio, error=relative * (1 + ratio) / 2**0.5)
+        # A receiver that treats all quadratures alike has no axis.
+        axis_error = relative * (1 + ratio) / max(1 - ratio, relative) / 2
+        if axis_error > 0.15:
+            axis = 0.0
+        on_axis = abs(late.along(axis)) / noise_along(noise_shape(figures), axis)
+        kept = min(float(abs(late.along(0.0)) / on_axis) ** 2, 1.0)
+        error = kept * abs(math.sin(axis)) * math.hypot(2 * relative, 2 / math.sqrt(shots))
+        return figures | {
+            "amplified_axis": Figure(value=axis, error=axis_error, unit="rad"),
+            "demodulator_loss": Figure(value=1 - kept, error=error),
+        }
 
     def fit(self, data: Columns) -> Fit:
-        (ground, excited), errors = self.signal(data, "signal")
-        early, late = (ground - excited) / 2
-        error = float(np.linalg.norm(errors[:, 1])) / math.sqrt(8)
-        require_precision("the readout signal", abs(late), error, 0.05, _TOO_WEAK)
+        swing, errors = self._swing(data)
+        turned = Turned.of(swing)
+        early, late = turned.along(0.0)
+
+        def curve(turns: Floats) -> Floats:
+            both = np.outer([late, turned.along(math.pi / 2)[1]], np.exp(1j * turns))
+            return np.asarray(both.real)
+
+        traces = {
+            "I": (swing.real[:, 1], errors.real[:, 1]),
+            "Q": (swing.imag[:, 1], errors.imag[:, 1]),
+        }
+        label = "Half of |00> less |11> (V)"
+        self.drawn = (panel(self.name, self.axis, TURN_ANGLES, label, traces, curve),)
+        error = 2 * float(field_errors(errors.real)[1])
+        require_precision("the readout signal on I", abs(late), error, _PRECISION)
         split, whole = self._edges
         lost = split * float(np.clip(1 - (early / late).real, 0.0, 1.0))
         # A window of length t has the variance density/t, in units of the steady signal.
-        density = data["signal_scatter"][0] / (1 / split + 1 / (whole - split)) / abs(late) ** 2
+        scatter = data["ground_scatter"][:, 0].mean()
+        density = scatter / (1 / split + 1 / (whole - split)) / abs(late) ** 2
         # Its signal is (t − lost)/t, so the wanted noise makes a quadratic equation for t.
         instant = density / _WANTED_NOISE**2
         wanted = lost + instant / 2 + math.sqrt(instant * lost + instant**2 / 4)
@@ -95,27 +157,36 @@ class ReadoutPhase(Experiment):
         share = max(1 - lost / length, 0.05)
         sign = math.copysign(1, late.real)
         turn = -cmath.phase(sign * late)
-        return Fit(
-            {
-                "tone_phase": Figure(value=self.known.tone_phase.value + turn, unit="rad"),
-                "readout_length": Figure(value=length, unit="s"),
-                "readout_gain": Figure(value=sign * abs(late) * share, error=error, unit="V"),
-                # Rough, since a constant part of the tone turns with the phase.
-                "readout_offset": Figure(value=(ground + excited)[1].real / 2, unit="V"),
-                "readout_noise": Figure(value=math.sqrt(density / length) / share),
-            }
-        )
+        middle = (data["ground_i"] + data["excited_i"])[:, 1] / 2
+        offset = middle.mean() + (Turned.of(middle).along(0.0) * cmath.exp(1j * turn)).real
+        figures = {
+            "tone_phase": Figure(
+                value=self.known.tone_phase.value + turn, error=error / abs(late), unit="rad"
+            ),
+            "readout_length": Figure(value=length, unit="s"),
+            "readout_gain": Figure(value=sign * abs(late) * share, error=error, unit="V"),
+            "readout_offset": Figure(value=offset, unit="V"),
+            "readout_noise": Figure(value=math.sqrt(density / length) / share),
+        }
+        return Fit(figures | self._receiver(data), self.drawn)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        levels, errors = self.signal(data, "signal")
-        if (np.abs(levels) < 5 * np.abs(errors)).all():
+        (ground, ground_errors), (swing, errors) = self.signal(data, "ground"), self._swing(data)
+        receiver = self._receiver(data)
+        shows = abs(Turned.of(swing).field[1]) > 8 * field_errors(errors)[1]
+        if shows and receiver.demodulator_loss.value > _COSTLY_LOSS:
             yield Cause(
-                "{digitizer} sees nothing but noise in either state",
+                f"The signal is there, but {demodulator_advice(receiver)}",
+                "Turn the demodulator's phase by that angle",
+            )
+        elif abs(Turned.of(ground).field[1]) < 5 * field_errors(ground_errors)[1]:
+            yield Cause(
+                "{digitizer} sees nothing but noise, at every phase of the tone",
                 "Check that the tone's source and the amplifiers are on, and the cables",
             )
         else:
             yield Cause(
-                "a signal arrives, but it hardly depends on the qubits",
+                "A signal arrives, but it hardly depends on the qubits",
                 "Bring the tone nearer to the cavities, or raise setup.readout_amplitude",
             )
 
@@ -159,7 +230,9 @@ class ReadoutLevels(BasisReadout):
         levels, errors = self.signal(data, "signal")
         ground, excited = levels.real[[0, 3]]
         gain, error = (ground - excited) / 2, math.hypot(*errors.real[[0, 3]]) / 2
-        require_precision("the readout signal", abs(gain), error, 0.05, _TOO_WEAK)
+        traces = {"I": (levels.real, errors.real), "Q": (levels.imag, errors.imag)}
+        self.drawn = (panel(self.name, self.axis, data[self.axis.name], "Signal (V)", traces),)
+        require_precision("the readout signal", abs(gain), error, _PRECISION)
         # Between |01> and |10>, which on an arc is not the direction of |11>.
         direction = cmath.phase(levels[1:3].mean() - levels[0])
         nearest = ((levels[1:] - levels[0]) * cmath.exp(-1j * direction)).real.min()
@@ -171,5 +244,18 @@ class ReadoutLevels(BasisReadout):
                 "readout_flip": Figure(value=np.abs(levels[1:3] - levels[0]).mean(), unit="V"),
                 "herald_direction": Figure(value=direction, unit="rad"),
                 "herald_distance": Figure(value=max(nearest, 0.0), error=2 * error, unit="V"),
-            }
+            },
+            self.drawn,
         )
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        levels, errors = self.signal(data, "signal")
+        swing = levels[0] - levels[3]
+        if abs(swing.imag) > max(abs(swing.real), 10 * errors.imag.max()):
+            yield Cause("The signal has turned from I towards Q", "Repeat 'readout phase'")
+        else:
+            yield Cause(
+                "|00> and |11> read nearly alike",
+                "Repeat 'readout phase', and check the qubits' pulses or raise "
+                "setup.readout_amplitude",
+            )

@@ -1,150 +1,134 @@
-"""The balanced tone again, from where the coherence of |01> with |10> decays most slowly."""
+"""The half-parity point, as a null of |10> less |01> with the final pulses.
+
+    [herald] – a basis state – tone at one of three phases, with one window after the ring-up
+
+The sweep that chose the tone could not herald, so a qubit that is warmer or relaxes faster than
+the other moved its crossing. Here both are allowed for, and the tone moves by −m/m′, where m is the
+mismatch that is left and m′ its slope in that sweep.
+"""
 
 import math
-from itertools import product
-from typing import ClassVar
+from collections.abc import Iterator
 
 import numpy as np
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, fit_model
-from .....model.operators import Complexes, Floats
+from ....._base.units import with_error
+from .....analysis.receiver import TONE_TURNS, Turned, field_errors
+from .....analysis.reflection import mismatch, swings
 from .....results.catalogue import Figures
-from .....results.figure import QUBITS, Figure
+from .....results.figure import Cause, Figure
 from .....results.settings import Settings
-from ....shots.shot import Z_TO_X
+from ....shots.shot import BASIS
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
-from .cavities import TONE_SHIFT
-from .choice import cavities_of, mismatch_figures
-from .strength import ringing_time
+from ..cost import plain_fidelity
+from ..readout.levels import STATE_AXIS
+from ..readout.preparation import occupations
 
 NAME = "tone balance"
-_QUARTERS = tuple(product(range(4), repeat=2))
-"""The axes of the two qubits' last pulses, in quarter turns."""
-_POINTS = np.array([-1.0, -0.8, 0.0, 0.8, 1.0])
-_FURTHEST_MISMATCH = 0.5
-_LEAST_MISMATCH = 0.25
-_LENGTH = 700e-9
+# The inner states decide. Each follows the same others, for what a short reset carries over.
+_ORDER = np.array([0, 1, 2, 3, 2, 1])
+_WINDOW = 600e-9
+_SLOPE_ERROR = 0.15
+_LARGEST_ERROR = 0.08
 
 
-def sweep_reach(known: Figures) -> float | None:
-    """How far to move the tone in ``known`` to either side, or None if that would show nothing."""
-    pair = cavities_of(known)
-    slope = abs(pair.mismatch_slope(known.tone_frequency.value))
-    widest = (pair.first.kappa + pair.second.kappa) / 4
-    return min(_FURTHEST_MISMATCH / slope, widest) if slope * widest > _LEAST_MISMATCH else None
+def gentle_tone(settings: Settings) -> float:
+    """Volts that read the states quickly, with a quarter of the strong tone's Kerr shift."""
+    return settings.readout_amplitude / 2
+
+
+def settling_time(known: Figures) -> float:
+    """Two poles in a row leave 2% of their transient by then, and a window averages that down."""
+    return max(14 / (math.tau * known.tone_band.value), 200e-9)
+
+
+def mismatch_figures(left: Figure, known: Figures) -> tuple[dict[str, Figure], str]:
+    """Price a mismatch δ, which lets the tone dephase |01> from |10> at δ²k.
+
+    Args:
+        left: The distance from |01> to |10>, over the swing of one qubit.
+        known: The figures so far.
+
+    Returns:
+        The figure ``tone_mismatch_cost``, and a sentence that states it. It is the expected fall
+        in F, so it counts the error of the mismatch as well as its value.
+    """
+    squared = left.value**2 + left.error**2
+    cost = plain_fidelity(known) - plain_fidelity(known, more_dephasing=squared)
+    spread = left.error * math.hypot(2 * left.value, math.sqrt(2) * left.error)
+    percent = with_error(100 * round(left.value, 6) + 0.0, 100 * left.error)
+    return (
+        {"tone_mismatch_cost": Figure(value=cost, error=cost * spread / squared)},
+        f"|01> and |10> differ by {percent} % of one qubit's signal, which costs about {cost:.1g} "
+        "in F",
+    )
 
 
 class ToneBalance(Experiment):
-    """Off balance the tone tells |01> from |10>, so their coherence decays faster on either side.
-
-    Unlike the reflection, the rate does not depend on how well a basis state is prepared. The
-    readout moves with the tone, so the coherence is taken from the signal's second moment, as the
-    part that follows the difference of the two last pulses' axes. Its size ignores Stark phases.
-    """
+    """The mismatch at the present tone, and the tone that nulls it."""
 
     gives = ("tone_frequency", "tone_mismatch", "tone_mismatch_cost")
-    needs = ("q_cavity_frequency",)
+    needs = ("tone_mismatch_slope", "time_of_flight")
     uses = ()
-    axis = TONE_SHIFT
-    units: ClassVar = {"spread": "V^2", "spread_error": "V^2"}
-    heralded = False
+    drifts = True
+    axis = STATE_AXIS
 
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__(NAME, settings, known)
-        self._pair = cavities_of(known)
-        self._reach = sweep_reach(known) or self._pair.width / 2
-        # A tone strong enough for one decay time at the ends of the sweep, if the readout's is.
-        tone, ringing = self.known.tone_frequency.value, ringing_time(known)
-        ends = self._pair.difference([tone - self._reach, tone + self._reach])
-        rate = self.known.k.value * (
-            float(np.mean(ends**2)) / float(self._pair.signal(tone)) ** 2 + 0.1
-        )
-        strongest = max(settings.readout_amplitude / self.measurement_amplitude, 1) ** 2
-        strength = min(1 / (rate * max(_LENGTH, 3 * ringing)), strongest)
-        self._amplitude = self.measurement_amplitude * math.sqrt(strength)
-        self._extra = settings.on_grid(min(1 / (rate * strength), settings.longest_wait / 10))
-        # Both lengths hold the whole ring-up and ring-down, which so cancel in their ratio.
-        self._ringing = settings.on_grid(ringing)
+        self._start, self._window = map(settings.on_grid, (settling_time(known), _WINDOW))
 
     def plan(self) -> StepPlan:
-        shifts = np.round(self._reach * _POINTS)
-        traces = {
-            f"{name}_{first}{second}": [
-                self.shot()
-                .turn(Z_TO_X, Z_TO_X)
-                .tone(length, self._amplitude)
-                .hold(self._ringing)
-                .turn((math.pi / 2, first * math.pi / 2), (math.pi / 2, second * math.pi / 2))
-                .read()
-            ]
-            * len(shifts)
-            for name, length in (("short", self._ringing), ("long", self._ringing + self._extra))
-            for first, second in _QUARTERS
-        }
-        tuning = {"tone_frequency": self.known.tone_frequency.value + shifts}
-        return StepPlan(shifts, traces, self.shots(700), tuning=tuning)
+        length, traces = self._start + self._window, {}
+        for number, tone in enumerate(gentle_tone(self.settings) * TONE_TURNS):
+            each = [self.shot().turn(*x).trigger().tone(length, tone).segment() for x in BASIS]
+            traces[f"turn{number}"] = [each[state] for state in _ORDER]
+        return StepPlan(_ORDER.astype(float), traces, self.shots(2500), ((self._start, length),))
 
-    def summarise(self, means: Complexes) -> dict[str, float]:
-        spread = np.abs(means[:, -1] - means[:, -1].mean()) ** 2
-        error = spread.std(ddof=1) / math.sqrt(len(spread))
-        return {**super().summarise(means), "spread": spread.mean(), "spread_error": error}
-
-    def _coherence(self, data: Columns, name: str) -> tuple[Floats, Floats]:
-        traces = [f"{name}_{first}{second}" for first, second in _QUARTERS]
-        means = np.array([self.signal(data, trace)[0] for trace in traces])
-        moments = np.abs(means - means.mean(axis=0)) ** 2 + [data[f"{x}_spread"] for x in traces]
-        phasor = np.array([1j ** (first - second) for first, second in _QUARTERS]) @ moments
-        variance = sum(data[f"{trace}_spread_error"] ** 2 for trace in traces) / 2
-        return np.abs(phasor), np.sqrt(variance)
+    def _mismatch(self, data: Columns) -> Figure:
+        turns = [self.signal(data, f"turn{number}") for number in range(len(TONE_TURNS))]
+        signals, errors = np.moveaxis(turns, 1, 0)
+        fields, bars = Turned.of(signals).field, field_errors(errors)
+        mixing, contrast_errors = occupations(self, self._start, self._window)
+        means = [fields[state == _ORDER].mean() for state in range(4)]
+        levels = np.linalg.solve(mixing, means)
+        signal = (levels[0] - levels[3]) / 2
+        x = ((fields - levels[::3].mean()) / signal).real
+        traces = {"": (x, bars / abs(signal))}
+        self.drawn = (panel(self.name, self.axis, _ORDER, "Signal, in units of X", traces),)
+        inner = np.isin(_ORDER, (1, 2))
+        noise = np.linalg.norm(bars[inner]) / 2 / swings(levels).mean() / mixing[3, 3] ** 0.5
+        return Figure(value=mismatch(levels).real, error=math.hypot(noise, *contrast_errors))
 
     def fit(self, data: Columns) -> Fit:
-        (short, short_errors), (long, long_errors) = (
-            self._coherence(data, name) for name in ("short", "long")
-        )
-        if not np.all(short > 5 * short_errors):
-            raise CalibrationError(
-                "{digitizer} sees no coherence of |01> with |10>, even after the shortest tone. "
-                "Check that both qubits' pulses work together, or raise setup.calibration_effort"
+        found, slope = self._mismatch(data), self.known.tone_mismatch_slope.value
+        if not found.error < _LARGEST_ERROR:
+            raise CalibrationError(f"the mismatch of |01> with |10> is not resolved ({found})")
+        left, figures = found, {}
+        # With no slope, as when the lab has chosen the tone, the mismatch is only stated.
+        if slope:
+            # A move turns the signal, so one that is only noise is not made.
+            shift = -found.value / slope if abs(found.value) > 1.5 * found.error else 0.0
+            if shift:
+                left = Figure(value=0.0, error=math.hypot(found.error, _SLOPE_ERROR * found.value))
+            figures["tone_frequency"] = Figure(
+                value=self.known.tone_frequency.value + shift,
+                error=math.hypot(left.value, left.error) / abs(slope),
+                unit="Hz",
             )
-        before, pair = self.known.tone_frequency, self._pair
-        tones, unit = before.value + data[self.axis.name], pair.signal(before.value)
-        dark = self._extra * sum(max(self.known.of(q).decay_rate.value, 0) for q in QUBITS)
-        left, noise = long / short, long_errors / short
+        cost, note = mismatch_figures(left, self.known)
+        return Fit(figures | {"tone_mismatch": left} | cost, self.drawn, notes=[note])
 
-        def model(shift: float, dephasing: float, loss: float) -> Floats:
-            apart = (pair.difference(tones - shift) / unit) ** 2
-            # The link's loss dephases one qubit. Which one moves the best shift very little.
-            seen = (pair.first.swing(tones) ** 2 + pair.second.swing(tones) ** 2) / 2 / unit**2
-            return np.hypot(np.exp(-dark - dephasing * apart - loss * seen), noise)
-
-        fit = fit_model(
-            model,
-            left,
-            np.hypot(noise, left * short_errors / short),
-            {
-                "shift": Guess(0.0, self._reach, "Hz", -self._reach, self._reach),
-                "dephasing": Guess(3.0, lower=0),
-                "loss": Guess(0.2, 1.0),
-            },
-            allowance=0.02,
-        )
-        panel = self.curves(data, fit, "Coherence left")
-        tone, agreed = _combined(before, fit["shift"])
-        mismatch = Figure(value=0.0, error=abs(pair.mismatch_slope(before.value)) * tone.error)
-        cost, note = mismatch_figures(mismatch, self.known)
-        notes = [f"refined by their coherence, {note}"]
-        if not agreed:
-            notes.append(
-                f"the coherence puts the balanced tone {fit['shift']} from where the reflection "
-                "does, so the error of tone_frequency is widened"
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        _, contrast_errors = occupations(self, self._start, self._window)
+        if np.linalg.norm(contrast_errors) > _LARGEST_ERROR / 2:
+            yield Cause(
+                "The qubits' populations and T1 are too uncertain to allow for",
+                "Repeat 'thermal population' and the T1 steps with more setup.calibration_effort",
             )
-        return Fit({"tone_frequency": tone, "tone_mismatch": mismatch, **cost}, panel, notes=notes)
-
-
-def _combined(before: Figure, shift: Figure) -> tuple[Figure, bool]:
-    """The weighted mean of two estimates, and whether they agree. If not, its error grows."""
-    total = math.hypot(before.error, shift.error)
-    weight, apart = (before.error / total) ** 2, abs(shift.value) / total
-    error = before.error * shift.error / total * (apart if apart > 3 else 1)
-    return Figure(value=before.value + weight * shift.value, error=error, unit="Hz"), apart <= 3
+        else:
+            yield Cause(
+                "The qubits move the reflection too little for these shots",
+                "Raise setup.readout_amplitude or setup.calibration_effort",
+            )

@@ -1,229 +1,314 @@
-"""Both cavities from their joint reflection, and the tone at which |01> and |10> agree."""
+"""The tone at which |01> and |10> agree, and both cavities where a model fits their reflection.
+
+    a basis state – tone at one of three phases, with two windows after the ring-up
+
+The three phases give the field b of each state at each frequency, behind any amplifier. The tone
+goes where b(10) − b(01) crosses zero, which takes no model. For κ and χ, each qubit's cavity then
+multiplies the field by (κ/2 − iΔ)/(κ/2 + iΔ), with Δ = f_cavity ± χ − f_tone.
+"""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import MisfitError, ModelFit
-from .....analysis.spectroscopy import Spectrum, fit_cavities, is_mirrored, rough_cavity
+from .....analysis.fitting import ModelFit
+from .....analysis.receiver import TONE_TURNS, Turned, field_errors
+from .....analysis.reflection import Balance, best_tone, mismatch
+from .....analysis.spectroscopy import (
+    CAVITY_FIGURES,
+    Cavity,
+    Spectrum,
+    fit_cavities,
+    is_mirrored,
+    rough_cavity,
+)
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
-from .....results.curves import Curves, Trace
-from .....results.figure import QUBITS, Figure
+from .....results.curves import Curves
+from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import BASIS
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
-from .choice import CAVITY_FIGURES, cavities_of, chosen_tone, mismatch_figures
+from ..readout.receiver import shared_power
+from .balance import gentle_tone, mismatch_figures, settling_time
 
 TONE_SHIFT = Variable("tone_shift", "Tone, from where it was", "Hz")
 _STATES = ("s00", "s01", "s10", "s11")
+# |01> and |10> each follow a shot with no pulse, so a short reset spoils them about alike.
+_PLAYED = {"s11": 3, "s00": 0, "s01": 1, "dark": 0, "s10": 2}
 _SEARCHED = np.linspace(-30e6, 30e6, 25)
-_ACROSS_A_CAVITY = np.array([-1.1, -0.6, -0.3, 0.0, 0.3, 0.6, 1.1])
+_ACROSS_THE_REACH = np.array([-24, -20, -16, -12, -8, -4, -2, -1, 0, 1, 2, 4, 8, 12, 16, 20, 24])
 _WINDOW = 300e-9
-_FEWEST_TONES = 9
+_FEWEST_TONES = 5
+_LARGEST_MISMATCH = 0.3
+"""Twice what the signal scale takes, since rough pulses and warm qubits may account for half."""
+_PREPARATION_ERROR = 0.02
+"""How much more of its contrast one qubit may lose than the other, before the herald."""
 _PRECISION = 0.3
-"""The largest relative error of κ and χ that a sweep may leave."""
+"""The largest relative error of a κ or χ that is of any use to a design."""
+_TOO_MIXED = 0.15
 
 
 class _Reflection(Experiment):
-    """The four basis states, and no tone, at each frequency: two windows after the ring-up."""
+    """The four basis states, and no tone, at each frequency and phase."""
 
+    uses = ()
     axis = TONE_SHIFT
-    units: ClassVar = {"shared": "V^2", "shared_error": "V^2"}
-    # A herald's threshold holds at one frequency. The fit finds the populations itself.
+    units: ClassVar = {"shared": "V^2"}
+    # A herald's threshold holds at one frequency only.
     heralded = False
 
     def _sweep(self, shifts: Floats, amplitude: float, settling: float, shots: int) -> StepPlan:
         start, window = self.settings.on_grid(settling), self.settings.on_grid(_WINDOW)
         length = start + 2 * window
         segments = {
-            name: self.shot().turn(*turns).trigger().tone(length, amplitude).segment()
-            for name, turns in zip(_STATES, BASIS, strict=True)
+            f"{name}_{number}": self.shot()
+            .turn(*BASIS[state])
+            .trigger()
+            .tone(length, amplitude * turn * (name != "dark"))
+            .segment()
+            for number, turn in enumerate(TONE_TURNS)
+            for name, state in _PLAYED.items()
         }
-        segments["dark"] = self.shot().trigger().tone(length, 0.0).segment()
         return StepPlan(
             shifts,
             {name: [segment] * len(shifts) for name, segment in segments.items()},
-            shots,
+            math.ceil(shots / len(TONE_TURNS)),
             ((start, start + window), (start + window, length)),
             tuning={"tone_frequency": self.known.tone_frequency.value + shifts},
         )
 
     def summarise(self, means: Complexes) -> dict[str, float]:
-        early, late = (means - means.mean(axis=0)).T
-        shared = (early * late.conj()).real
-        return {
-            **super().summarise(means.mean(axis=1, keepdims=True)),
-            "shared": shared.sum() / (len(shared) - 1),
-            "shared_error": shared.std(ddof=1) / math.sqrt(len(shared)),
-        }
+        return {**super().summarise(means.mean(axis=1, keepdims=True)), **shared_power(*means.T)}
 
     def _spectrum(self, data: Columns) -> Spectrum:
-        """Refuses a sweep in which the tone, or either qubit, does not show."""
-        signals, errors = map(np.array, zip(*(self.signal(data, x) for x in _STATES), strict=True))
-        dark, dark_errors = self.signal(data, "dark")
-        floor = np.full(len(dark), math.sqrt(np.mean(np.abs(dark_errors) ** 2) / 2))
-        first, second = (max(self.known.of(q).relaxation_rate.value, 0) * _WINDOW for q in QUBITS)
-        shared_errors = np.array([data[f"{name}_shared_error"] for name in _STATES])
-        spectrum = Spectrum(
+        """Of the tones that arrive."""
+
+        def column(name: str) -> Floats:
+            """Shaped (turns, the four states and the dark, tones)."""
+            turns = range(len(TONE_TURNS))
+            return np.array([[data[f"{x}_{n}_{name}"] for x in (*_STATES, "dark")] for n in turns])
+
+        turned = Turned.of((column("i") + 1j * column("q"))[:, :-1])
+        errors = field_errors(column("i_error") + 1j * column("q_error"))
+        shared = turned.share * column("shared").mean(axis=0)
+        # Pooled over the states: an error taken from its own few jumps would bias the fit.
+        pooled = np.sqrt(
+            np.mean(column("shared_error")[:, :-1] ** 2, axis=(0, 1)) / len(TONE_TURNS)
+        )
+        first, second = (max(q.relaxation_rate.value, 0) * _WINDOW for q in self.known.qubits)
+        return Spectrum(
             tones=data[self.axis.name],
-            signals=signals - dark,
+            signals=turned.field,
             # A mixed state adds its noise along one direction, which is the one that matters.
-            errors=np.sqrt(np.maximum(np.abs(errors) ** 2 - floor**2, floor**2)),
-            dark_errors=floor,
-            shared=np.array([data[f"{x}_shared"] for x in _STATES]) - data["dark_shared"].mean(),
-            # Pooled over the states: an error taken from its own few jumps would bias the fit.
-            shared_errors=np.sqrt(np.mean(shared_errors**2, axis=0)) * np.ones((4, 1)),
+            errors=np.sqrt(np.maximum(2 * errors[:-1] ** 2 - errors[-1] ** 2, errors[-1] ** 2)),
+            shared=shared[:-1] - shared[-1].mean(),
+            shared_errors=turned.share * pooled * np.ones((4, 1)),
             decays=(first, second),
         ).lit()
+
+    def _seen(self, data: Columns) -> Spectrum:
+        """Refuses a sweep in which the tone, or either qubit, does not show."""
+        spectrum = self._spectrum(data)
         if len(spectrum.tones) < _FEWEST_TONES:
             raise CalibrationError(
-                f"{{digitizer}} sees the tone at only {len(spectrum.tones)} of {len(dark)} "
-                "frequencies. Check that the amplifiers pass the sweep, and that the "
-                "demodulator takes its reference from the tone's own source"
+                f"{{digitizer}} sees the tone at only {len(spectrum.tones)} of "
+                f"{len(data[self.axis.name])} frequencies"
             )
-        self._draw(spectrum)
+        self.drawn = (self._phases(spectrum),)
         for qubit in QUBITS:
             if not spectrum.shows(qubit):
                 raise CalibrationError(
-                    f"a pi pulse on {qubit} does not change the reflection at any frequency. Check "
-                    "its drive, and bring the tone's source nearer to its cavity"
+                    f"a pi pulse on {qubit} does not change the reflection at any frequency"
                 )
         return spectrum
 
-    def _draw(self, spectrum: Spectrum, fit: ModelFit | None = None) -> Curves:
-        measured = spectrum.phases(spectrum.ratios)
+    def _panel_axis(self) -> Variable:
+        start = self.known.tone_frequency.value
+        return replace(self.axis, label=f"Tone, from {start / 1e9:.6f} GHz")
+
+    def _phases(self, spectrum: Spectrum, fit: ModelFit | None = None) -> Curves:
         errors = (spectrum.ratio_errors / np.maximum(np.abs(spectrum.ratios), 0.3))[[1, 0]]
-        fitted: Floats = np.empty((2, 0))
-        if fit:
-            signals, _ = spectrum.expected(**fit.values)
-            fitted = spectrum.phases(signals[1:] / signals[0])
-        rows = zip(QUBITS, measured.tolist(), errors.tolist(), fitted.tolist(), strict=True)
-        panel = Curves(
-            name=self.name,
-            x_label=f"Tone, from {self.value('tone_frequency') / 1e9:.6f} GHz",
-            x_unit="Hz",
-            x=spectrum.tones.tolist(),
-            y_label="Phase that a flip adds (rad)",
-            traces=[Trace(label=q, measured=y, errors=e, fitted=f) for q, y, e, f in rows],
-            reduced_chi_square=fit.reduced_chi_square if fit else None,
+        rows = zip(spectrum.phases(spectrum.ratios), errors, strict=True)
+
+        def model(tones: Floats) -> Floats:
+            assert fit
+            signals, _ = replace(spectrum, tones=tones).expected(**fit.values)
+            return np.angle(signals[[2, 1]] / signals[0])
+
+        traces, label = dict(zip(QUBITS, rows, strict=True)), "Phase that a flip adds (rad)"
+        drawn = panel(self.name, self._panel_axis(), spectrum.tones, label, traces, fit and model)
+        if not fit:
+            return drawn
+        return drawn.model_copy(
+            update={"reduced_chi_square": fit.reduced_chi_square, "doubt": fit.doubt}
         )
-        self.drawn = (panel,)
-        return panel
 
-    def _fitted(self, spectrum: Spectrum) -> ModelFit:
-        """Refuses cavities that the sweep does not determine, and says why."""
-        try:
-            fit = fit_cavities(spectrum)
-        except MisfitError as misfit:
-            self._draw(spectrum, misfit.fit)
-            self._require_within(spectrum)
+    def _balance(self, spectrum: Spectrum) -> tuple[Balance, dict[str, Figure]]:
+        """Refuses a sweep in which no tone brings |01> and |10> near each other."""
+        best = best_tone(spectrum.tones, spectrum.signals, spectrum.errors)
+        if abs(best.mismatch) - 3 * best.error > _LARGEST_MISMATCH:
             raise CalibrationError(
-                f"the reflection is not that of one linear cavity for each qubit: {misfit}. Look "
-                "for a tone that is too strong (setup.readout_amplitude), a pi pulse that also "
-                "turns the other qubit, or a third resonance"
-            ) from None
-        self._draw(spectrum, fit)
-        self._require_within(spectrum)
-        for qubit in QUBITS:
-            for name in (f"{qubit}_kappa", f"{qubit}_chi"):
-                if not fit[name].error < _PRECISION * abs(fit[name].value):
-                    raise CalibrationError(
-                        f"{name} is not resolved ({fit[name]}): {qubit} moves the reflection too "
-                        "little. Raise setup.readout_amplitude or setup.calibration_effort"
-                    )
-        return fit
+                f"no tone makes |01> and |10> agree: at best they differ by "
+                f"{abs(best.mismatch):.0%} of one qubit's signal"
+            )
+        error = math.hypot(best.error, _PREPARATION_ERROR, spectrum.impurity() / 2)
+        tone = self.known.tone_frequency.value + best.tone
+        # A tone that is only a good choice, and no crossing, has no error.
+        uncertainty = error / abs(best.slope) if best.slope else 0.0
+        return best, {
+            "tone_frequency": Figure(value=tone, error=uncertainty, unit="Hz"),
+            "tone_mismatch": Figure(value=best.mismatch.real, error=error),
+            "tone_mismatch_slope": Figure(value=best.slope, unit="1/Hz"),
+        }
 
-    def _require_within(self, spectrum: Spectrum) -> None:
+    @staticmethod
+    def _rough(spectrum: Spectrum) -> list[Cavity]:
+        return [rough_cavity(spectrum.tones, row) for row in spectrum.phases(spectrum.ratios)]
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        spectrum = self._spectrum(data)
         tones = spectrum.tones
-        for qubit, phases in zip(QUBITS, spectrum.phases(spectrum.ratios), strict=True):
-            centre = rough_cavity(tones, phases).frequency
-            if not tones.min() <= centre <= tones.max():
-                side, end = ("above", tones.max()) if centre > 0 else ("below", tones.min())
-                raise CalibrationError(
-                    f"the cavity of {qubit} lies {side} the sweep, which ends at "
-                    f"{(self.value('tone_frequency') + end) / 1e9:.4f} GHz. Move the tone's source "
-                    "that way in the station file"
-                )
+        if len(tones) < _FEWEST_TONES:
+            yield Cause(
+                "The tone was seen before, and is lost as soon as its source moves",
+                "Check that the amplifiers pass the sweep, and that the demodulator takes its "
+                "reference from the tone's own source",
+            )
+        elif (impurity := spectrum.impurity()) > _TOO_MIXED:
+            yield Cause(
+                f"Each qubit is in the wrong state in about {impurity:.0%} of the shots, as when "
+                "it outlives the reset or is hot",
+                "Raise setup.reset_time to five times T1",
+            )
+        elif hidden := [qubit for qubit in QUBITS if not spectrum.shows(qubit)]:
+            yield Cause(
+                f"The tone arrives, but {' and '.join(hidden)} cannot be seen in it",
+                "Check that drive, and bring the tone's source nearer to that qubit's cavity",
+            )
+        else:
+            yield from self._unlike(spectrum)
 
-    def _figures(self, fit: ModelFit, mirrored: bool) -> dict[str, Figure]:
-        """The cavities and the tone, at absolute frequencies and with the model's sign of χ."""
-        figures = {name: fit[name] for name in CAVITY_FIGURES} | chosen_tone(fit)
-        for name, figure in figures.items():
-            value = figure.value
-            if name.endswith("frequency"):
-                value += self.known.tone_frequency.value
-            elif name.endswith("chi") and mirrored:
-                value = -value
-            figures[name] = figure.model_copy(update={"value": value})
-        return figures
+    def _unlike(self, spectrum: Spectrum) -> Iterator[Cause]:
+        """Why two qubits that both show cannot be balanced."""
+        (first, second), tones = self._rough(spectrum), spectrum.tones
+        outside = [
+            (qubit, cavity)
+            for qubit, cavity in zip(QUBITS, (first, second), strict=True)
+            if not tones[0] <= cavity.frequency <= tones[-1]
+        ]
+        for qubit, cavity in outside:
+            side, end = ("above", tones[-1]) if cavity.frequency > 0 else ("below", tones[0])
+            yield Cause(
+                f"The cavity of {qubit} lies {side} the sweep, which ends at "
+                f"{(self.known.tone_frequency.value + end) / 1e9:.4f} GHz",
+                "Move the tone's source that way in the station file",
+            )
+        if first.chi * second.chi < 0:
+            yield Cause(
+                "The two dispersive shifts have opposite signs",
+                "Both qubits must lie on the same side of their cavities",
+            )
+        elif not outside:
+            stronger, weaker = QUBITS[:: int(np.sign(np.median(mismatch(spectrum.signals).real)))]
+            yield Cause(
+                f"{stronger} moves the reflection more than {weaker} does wherever both show. "
+                f"Their dispersive shifts are roughly {abs(first.chi) / 1e6:.2g} and "
+                f"{abs(second.chi) / 1e6:.2g} MHz",
+                "Match them, or tune the cavities further apart",
+            )
 
 
 class CavitySearch(_Reflection):
-    """A wide sweep with rough π pulses. It puts the tone where both qubits read alike."""
+    """A wide sweep with rough π pulses. It only brings the next sweep within reach."""
 
     gives = (
         "tone_frequency",
         "tone_mismatch",
+        "tone_mismatch_slope",
+        "tone_band",
+        "tone_reach",
         "cavity_count",
-        "q_cavity_frequency",
-        "q_kappa",
-        "q_chi",
     )
-    uses = ()
 
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__("cavity search", settings, known)
 
     def plan(self) -> StepPlan:
-        shots = self.shots(250, scaled=False)
+        shots = self.shots(270, scaled=False)
         return self._sweep(_SEARCHED, self.settings.readout_amplitude, 300e-9, shots)
 
     def fit(self, data: Columns) -> Fit:
-        spectrum = self._spectrum(data)
+        spectrum = self._seen(data)
         if spectrum.is_flat():
             note = "the response is the same at every frequency of the tone: there are no cavities"
             return Fit({"cavity_count": Figure(value=0)}, notes=[note])
-        fit = self._fitted(spectrum)
-        figures = self._figures(fit, is_mirrored(spectrum, fit))
-        return Fit(figures | {"cavity_count": Figure(value=2)}, self.drawn)
+        (best, figures), cavities = self._balance(spectrum), self._rough(spectrum)
+        reach = max(abs(x.frequency - best.tone) + 1.1 * x.kappa for x in cavities)
+        figures |= {
+            "tone_band": Figure(value=min(x.kappa for x in cavities), unit="Hz"),
+            "tone_reach": Figure(value=min(reach, np.ptp(_SEARCHED)), unit="Hz"),
+            "cavity_count": Figure(value=2),
+        }
+        return Fit(figures, self.drawn)
 
 
 class CavitySweep(_Reflection):
-    """A sweep laid out for the cavities that the search found, with a gentler tone."""
+    """A sweep laid out around the tone that the search chose, with a gentler tone."""
 
     gives = (
         "tone_frequency",
         "tone_mismatch",
+        "tone_mismatch_slope",
         "tone_mismatch_cost",
-        "q_cavity_frequency",
-        "q_kappa",
-        "q_chi",
+        *(f"q_{name}" for name in CAVITY_FIGURES),
     )
-    uses = ()
 
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__("cavities", settings, known)
 
     def plan(self) -> StepPlan:
-        pair, tone = cavities_of(self.known), self.known.tone_frequency.value
-        shifts = [
-            cavity.frequency - tone + _ACROSS_A_CAVITY * (cavity.kappa + abs(cavity.chi))
-            for cavity in (pair.first, pair.second)
-        ]
-        shifts.append(pair.width * np.linspace(-0.08, 0.08, 4))
-        amplitude = math.sqrt(self.settings.readout_amplitude * self.measurement_amplitude)
-        # Two poles in a row leave 2% of their transient by then, and a window averages that down.
-        settling = max(12 / (math.tau * pair.width), 150e-9)
-        return self._sweep(
-            np.sort(np.round(np.hstack(shifts))), amplitude, settling, self.shots(1500)
-        )
+        shifts = _ACROSS_THE_REACH * round(self.known.tone_reach.value / _ACROSS_THE_REACH[-1])
+        amplitude, settling = gentle_tone(self.settings), settling_time(self.known)
+        return self._sweep(shifts.astype(float), amplitude, settling, self.shots(1500))
+
+    def _cavities(self, spectrum: Spectrum, fit: ModelFit, best: Balance) -> dict[str, Figure]:
+        """The fitted cavities, or none if they are too uncertain or disagree with ``best``."""
+        figures = {f"{q}_{name}": fit[f"{q}_{name}"] for q in QUBITS for name in CAVITY_FIGURES}
+        sizes = [x for name, x in figures.items() if not name.endswith("frequency")]
+        modelled, _ = replace(spectrum, tones=np.array([best.tone])).expected(**fit.values)
+        if abs(mismatch(modelled)[0] - best.mismatch) > _LARGEST_MISMATCH / 2 or not all(
+            x.error < _PRECISION * abs(x.value) for x in sizes
+        ):
+            return {}
+        sign = -1 if is_mirrored(spectrum, fit) else 1
+        for qubit in QUBITS:
+            centre, chi = figures[f"{qubit}_cavity_frequency"], figures[f"{qubit}_chi"]
+            value = centre.value + self.known.tone_frequency.value
+            figures[f"{qubit}_cavity_frequency"] = centre.model_copy(update={"value": value})
+            figures[f"{qubit}_chi"] = chi.model_copy(update={"value": sign * chi.value})
+        return figures
 
     def fit(self, data: Columns) -> Fit:
-        fit = self._fitted(self._spectrum(data))
-        figures = self._figures(fit, mirrored=fit.values["q1_chi"] * self.known.q1.chi.value < 0)
+        spectrum = self._seen(data)
+        best, figures = self._balance(spectrum)
+        fit = fit_cavities(spectrum)
+        cavities, doubts = self._cavities(spectrum, fit, best), []
+        if not cavities:
+            doubts.append(
+                "one linear cavity for each qubit does not explain the reflection, so kappa and "
+                "chi are left out. The tone rests on |01> and |10> agreeing, and designs on the "
+                "measured ring-up and Stark shifts"
+            )
         cost, note = mismatch_figures(figures["tone_mismatch"], self.known)
-        return Fit(figures | cost, self.drawn, notes=[note])
+        # Where the mismatch crosses zero, the tone balance has the last word.
+        notes = [] if best.slope else [note]
+        return Fit(
+            figures | cost | cavities, self._phases(spectrum, fit), notes=notes, doubts=doubts
+        )

@@ -1,11 +1,13 @@
-"""The strongest tone under which T1 holds."""
+"""The strongest tone under which T1 holds.
+
+    π on one qubit, or none – tone of strength s for a time t – ring-down – readout
+
+The tone adds ln(c(0)/c(s))/t to the relaxation rate, where c is the contrast that is left.
+"""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-
-from hpf_drivers import Rig
 
 from ....._base.errors import CalibrationError
 from .....model.operators import Floats
@@ -116,18 +118,3 @@ class ToneLimit(Experiment):
         elif safe < self.settings.max_strength:
             notes.append(f"the readout output's voltage limit keeps designs within {safe:.2g} k")
         return Fit({"safe_strength": Figure(value=safe)}, panel, notes=notes, caveats=caveats)
-
-
-def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
-    """The step that finds ``safe_strength``, if ``setup.max_strength`` is above 1.
-
-    Args:
-        settings: The station's settings.
-        known: The figures so far, with the tone's final frequency and amplitude.
-        rig: The instruments, for the largest tone that they allow.
-
-    Yields:
-        That step, or nothing.
-    """
-    if settings.max_strength > 1:
-        yield ToneLimit(settings, known, rig.awg.readout.voltage_limit())

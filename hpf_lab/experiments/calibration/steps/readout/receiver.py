@@ -1,0 +1,217 @@
+"""The amplifiers and the demodulator, before anything is known of them.
+
+`Amplifier` reads the qubits at rest, and after a chirp that stirs both, at three phases φ:
+
+    [chirp] – tone e^(iφ), with two windows
+
+A phase-sensitive amplifier passes one quadrature, so the power that the qubits put into the
+signal goes as A + B cos 2(φ − φ0). The steps that look for the qubits then use φ0.
+
+`Receiver` times the two filters that every later window has to allow for:
+
+    dark, with two short and two long windows – tone of length T – dark, with one window
+
+Behind a low-pass τ, a window w keeps 1 − (τ/w)(1 − e^(−w/τ)) of the noise's variance. Behind AC
+coupling of rate r, the tone leaves a tail of −rT times its own level.
+"""
+
+import cmath
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from hpf_drivers.sequence import DRIVE_CHANNELS
+
+from .....analysis.receiver import (
+    TONE_TURNS,
+    Turned,
+    field_errors,
+    noise_figures,
+    noise_kept,
+    noise_moments,
+)
+from .....model.operators import Complexes, Floats
+from .....results.figure import Figure
+from .....storage import Variable
+from ....shots.shot import Shot
+from ...panels import panel
+from ...step import Columns, Experiment, Fit, StepPlan
+
+TURN_AXIS = Variable("turn", "Phase added to the tone", "rad")
+TURN_ANGLES: Floats = np.angle(TONE_TURNS) % math.tau
+_SETTLING = 400e-9
+_LONG = 400e-9
+_SHORT = 40e-9
+_APART = 320e-9
+"""It clears a slow amplifier's memory, and the Qblox's least spacing of windows."""
+_RINGING = 1e-6
+_CHIRP_LENGTH, _CHIRP_REACH = 120e-9, 60e6
+_CHIRP_RATE = 5.3e7
+"""In rad/s. By Landau and Zener, it flips a qubit half the time."""
+_SIGNIFICANT = 4.0
+_ROUGH_PHASE = 0.4
+"""How far the best phase for the qubits may be from the best for X, in rad."""
+
+
+def shared_power(early: Complexes, late: Complexes) -> dict[str, float]:
+    """The covariance of two windows over the shots, which the qubits' states make and noise not."""
+    shared = ((early - early.mean()) * (late - late.mean()).conj()).real
+    return {
+        "shared": shared.sum() / (len(shared) - 1),
+        "shared_error": shared.std(ddof=1) / math.sqrt(len(shared)),
+    }
+
+
+class Amplifier(Experiment):
+    """A phase of the tone at which the qubits show, and the shape of the noise in I and Q."""
+
+    gives = ("tone_phase", "noise_ratio", "noise_correlation")
+    uses = ()
+    axis = TURN_AXIS
+    units: ClassVar = {"shared": "V^2", "noise": "V^2"}
+    heralded = False
+
+    def _stirred(self, shot: Shot, length: float) -> Shot:
+        rate = self.settings.sample_rate
+        times = (np.arange(round(length * rate)) + 0.5) / rate - length / 2
+        chirp = np.exp(1j * math.tau * min(_CHIRP_REACH, 0.4 * rate) * times**2 / length)
+        volts = {}
+        for qubit, (x, y) in zip(self.known.qubits, DRIVE_CHANNELS, strict=True):
+            area = qubit.pi_amplitude.value * self.settings.pulse_length
+            drive = min(_CHIRP_RATE * area / math.pi, 0.8 * self.settings.drive_limit) * chirp
+            volts |= {x: drive.real, y: drive.imag}
+        return shot.hold(length, **volts)
+
+    def plan(self) -> StepPlan:
+        start, window, chirp = map(self.settings.on_grid, (_SETTLING, _LONG, _CHIRP_LENGTH))
+        length, tones = start + 2 * window, self.settings.readout_amplitude * TONE_TURNS
+        traces = {
+            "rest": [self.shot().hold(chirp).trigger().tone(length, x).segment() for x in tones],
+            "stirred": [
+                self._stirred(self.shot(), chirp).trigger().tone(length, x).segment() for x in tones
+            ],
+        }
+        windows = (start, start + window), (start + window, length)
+        return StepPlan(TURN_ANGLES, traces, self.shots(1200, scaled=False), windows)
+
+    def summarise(self, means: Complexes) -> dict[str, Any]:
+        early, late = means.T
+        return {
+            **super().summarise(means.mean(axis=1, keepdims=True)),
+            **shared_power(early, late),
+            "noise": noise_moments(early - late),
+        }
+
+    def fit(self, data: Columns) -> Fit:
+        (rest, rest_errors), (stirred, errors) = (self.signal(data, x) for x in ("rest", "stirred"))
+        moved, moved_errors = np.abs(stirred - rest), np.hypot(abs(rest_errors), abs(errors))
+        power = data["stirred_shared"] + moved**2
+        bars = np.hypot(data["stirred_shared_error"], 2 * moved * moved_errors)
+        wave = 2 * np.mean(power * TONE_TURNS**2)
+
+        def curve(turns: Floats) -> Floats:
+            return np.asarray(power.mean() + (wave * np.exp(-2j * turns)).real)
+
+        label = "Power that the qubits add (V^2)"
+        drawn = panel(self.name, self.axis, TURN_ANGLES, label, {"": (power, bars)}, curve)
+        matters = abs(wave) > _SIGNIFICANT * np.linalg.norm(bars) * 2 / len(bars)
+        phase = self.known.tone_phase.value + (cmath.phase(wave) / 2 if matters else 0.0)
+        figures = noise_figures(data["rest_noise"].mean(axis=0), data["rest_shots"].sum())
+        return Fit(
+            {"tone_phase": Figure(value=phase, error=_ROUGH_PHASE, unit="rad"), **figures}, drawn
+        )
+
+
+class Receiver(Experiment):
+    """The amplifiers' low-pass, and the droop of a receiver that is AC-coupled."""
+
+    gives = ("amplifier_time_constant", "droop_rate")
+    uses = ()
+    drifts = True
+    axis = TURN_AXIS
+    units: ClassVar = {"noise": "V^2"}
+    heralded = False
+
+    @property
+    def _lengths(self) -> tuple[float, float]:
+        """Of the short and of the long windows."""
+        return max(self.settings.on_grid(_SHORT), self.settings.grid), self.settings.on_grid(_LONG)
+
+    def plan(self) -> StepPlan:
+        (short, long), apart = self._lengths, self.settings.on_grid(_APART)
+        lit = 3 * apart + 2 * long
+        tail = lit + 3 * long + self.settings.on_grid(_RINGING)
+        segments = [
+            self.shot()
+            .trigger()
+            .hold(lit)
+            .tone(3 * long, tone)
+            .hold(tail - lit - 2 * long)
+            .segment()
+            for tone in self.settings.readout_amplitude * TONE_TURNS
+        ]
+        # No window opens with the record, whose first samples may still be settling.
+        shorts = apart, 2 * apart
+        longs = 3 * apart, 3 * apart + long, lit + 2 * long, tail
+        windows = *((x, x + short) for x in shorts), *((x, x + long) for x in longs)
+        return StepPlan(TURN_ANGLES, {"signal": segments}, self.shots(5000), windows)
+
+    def summarise(self, means: Complexes) -> dict[str, Any]:
+        """Differences of windows hold no slow noise."""
+        differences = means[:, [0, 2]].real - means[:, [1, 3]].real
+        return self.every_window(means[:, 4:]) | {"noise": differences.var(axis=0, ddof=1)}
+
+    def _time_constant(self, data: Columns) -> Figure:
+        short, long = self._lengths
+        brief, lasting = data["signal_noise"].mean(axis=0) * self._lengths
+        ratio, error = brief / lasting, 2 / math.sqrt(data["signal_shots"].sum())
+
+        def excess(time: float, ratio: float) -> float:
+            # Adjacent windows share some noise, which their difference loses too.
+            adjacent = 2 * noise_kept(long, time) - noise_kept(2 * long, time)
+            return noise_kept(short, time) / adjacent - ratio
+
+        def solved(ratio: float) -> float:
+            longest = long / 4
+            if excess(longest, ratio) > 0:
+                return longest
+            return float(brentq(excess, 0, longest, (ratio,), xtol=1e-13)) if ratio < 1 else 0.0
+
+        found, at_most = solved(ratio), solved(min(ratio, 1) * (1 - error))
+        shows = ratio < 1 - _SIGNIFICANT * error
+        return Figure(value=found if shows else 0.0, error=at_most - found, unit="s")
+
+    def _droop(self, data: Columns) -> Figure:
+        signals, errors = self.signal(data, "signal")
+        (lit, tail), long = Turned.of(signals).field, self._lengths[1]
+        first = -(tail / lit).real / (3 * long)
+        error = field_errors(errors)[1] / abs(lit) / (3 * long)
+        if not first > _SIGNIFICANT * error:
+            return Figure(value=0.0, error=error, unit="1/s")
+        # By their windows, the tail has decayed this much longer than the tone has sagged.
+        longer, rate = self.settings.on_grid(_RINGING) - long / 2, first
+        for _ in range(8):
+            rate = first * math.exp(min(rate * longer, 1.0))
+        return Figure(value=rate, error=error * rate / first, unit="1/s")
+
+    def fit(self, data: Columns) -> Fit:
+        time, droop = self._time_constant(data), self._droop(data)
+        densities = data["signal_noise"].mean(axis=0) * self._lengths / 2
+        bars = densities * math.sqrt(2 / data["signal_shots"].sum())
+        axis = Variable("window", "Length of the window", "s")
+        label = "Variance of I times the window (V^2 s)"
+        drawn = panel(self.name, axis, self._lengths, label, {"": (densities, bars)})
+        notes = []
+        if time.value:
+            notes.append(
+                f"the amplifiers pass {1e-6 / (math.tau * time.value):.2g} MHz to either side of "
+                f"the tone, which adds {time.value * 1e9:.0f} ns to the loop's lag"
+            )
+        if droop.value:
+            notes.append(
+                f"the receiver is AC-coupled at {droop.value / math.tau / 1e3:.2g} kHz, so a "
+                f"steady signal sags by {-math.expm1(-1e-6 * droop.value):.0%} in a microsecond"
+            )
+        return Fit({"amplifier_time_constant": time, "droop_rate": droop}, drawn, notes=notes)

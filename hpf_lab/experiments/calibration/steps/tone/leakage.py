@@ -1,0 +1,179 @@
+"""The leakage of the tone's carrier, which is a measurement that never stops.
+
+    steady volts a on the tone's mixer, throughout:  wait – π/2 – t – π/2 – readout
+
+With a leakage δ the fringe of qubit 1 is c exp(−(1 + iS)|a + δ|²/w²), so it peaks where a nulls δ.
+Whatever else the tone does to the qubit or its pulses depends on |a + δ| too, and does not move the
+peak. Its size finds the peak, and the Stark phase S then places it several times better. That is
+worth having, since what is left of δ adds to the protocol's tone and so changes k.
+"""
+
+import cmath
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpf_drivers import Segment
+
+from .....analysis.fitting import Guess, ModelFit, fit_model
+from .....analysis.receiver import noise_shape, whitened
+from .....model.operators import Complexes, Floats
+from .....results.catalogue import Figures
+from .....results.figure import Figure
+from .....results.settings import Settings
+from .....storage import Variable
+from ....shots.shot import READS, Z_TO_X
+from ...step import Columns, Experiment, Fit, StepPlan
+
+_RADII = np.array([0.125, 0.25, 0.5])
+"""Of the search's volts along each line through the present offset, in strong tones."""
+_WAITS = 600e-9, 4e-6
+_STARK_RATIOS = np.arange(-40, 40, 0.25)
+_LINES = {"I": 1, "Q": 1j, "I + Q": (1 + 1j) / math.sqrt(2), "I - Q": (1 - 1j) / math.sqrt(2)}
+_FINE = 0.004
+"""An error of the search, in strong tones, that the usual shots bring under 1% of k."""
+_SETTLING = 500e-9
+_SIGNIFICANT = 3.7
+"""Noise alone moves the peak by so many errors once in a thousand times."""
+
+
+class ToneLeakage(Experiment):
+    """The steady offsets that null the tone's mixer. It needs only rough pulses.
+
+    Args:
+        settings: The station's settings.
+        known: The figures so far.
+        can_null: Whether the AWG can hold offsets on the tone's channels.
+        first: Whether this is the search, with a shorter wait and a wider sweep.
+    """
+
+    gives = ("tone_offset_x", "tone_offset_y", "tone_leakage")
+    uses = ()
+    axis = Variable("volts", "Steady volts on the tone's mixer", "V")
+    heralded = False
+
+    def __init__(self, settings: Settings, known: Figures, can_null: bool, first: bool) -> None:
+        super().__init__(f"tone leakage{', search' if first else ''}", settings, known)
+        self._can_null, self._first, self.drifts = can_null, first, not first
+        coherent = 0.4 / max(known.q1.decay_rate.value, 1.0)
+        self._wait = settings.on_grid(_WAITS[0] if first else float(np.clip(coherent, *_WAITS)))
+        self._lines = list(_LINES)[: 4 if first else 2]
+        if not can_null:
+            self.gives = ("tone_leakage",)  # type: ignore[assignment]
+
+    @property
+    def _held(self) -> complex:
+        """The offset that the AWG holds already."""
+        held = complex(self.known.tone_offset_x.value, self.known.tone_offset_y.value)
+        return held if self._can_null else 0j
+
+    def _segment(self, volts: complex, read: str) -> Segment:
+        shot = self.shot().hold(self.settings.on_grid(_SETTLING)).turn_one("q1", Z_TO_X)
+        shot.hold(self._wait).turn_one("q1", READS[read])
+        return shot.add(0.0, shot.now, readout_i=volts.real, readout_q=volts.imag).read()
+
+    def plan(self) -> StepPlan:
+        radii = self.settings.readout_amplitude * _RADII * math.sqrt(_WAITS[0] / self._wait)
+        points = np.concatenate([-radii[::-1], [0], radii])
+        traces = {
+            f"line{number}_{read}": [self._segment(x * _LINES[line], read) for x in points]
+            for number, line in enumerate(self._lines)
+            for read in READS
+        }
+        # Only a mixer that leaks, and whose null no Stark phase sharpens, pays for more shots.
+        roughness = self.known.tone_offset_x.error / (_FINE * self.settings.readout_amplitude)
+        extra = float(np.clip(roughness**2, 1, 4)) if self._held else 1
+        shots = 200 if self._first else round(250 * extra)
+        return StepPlan(points, traces, self.shots(shots, scaled=False))
+
+    def summarise(self, means: Complexes) -> dict[str, Any]:
+        return dict(super().summarise(whitened(means, noise_shape(self.known))))
+
+    def _fringes(self, data: Columns) -> tuple[Complexes, Floats]:
+        """The fringe x + iy in volts and its error, whichever way the qubit moves the signal."""
+        signals, errors = np.moveaxis(
+            [
+                [self.signal(data, f"line{number}_{read}") for number in range(len(self._lines))]
+                for read in READS
+            ],
+            2,
+            0,
+        )
+        parts = signals[::2] - signals[1::2]
+        along = (parts / np.exp(0.5j * np.angle(np.sum(parts**2)))).real
+        across = min(np.mean(errors.real**2), np.mean(errors.imag**2))
+        variance = 2 * (np.mean(np.abs(errors) ** 2, axis=0) - across)
+        return along[0] + 1j * along[1], np.sqrt(variance)
+
+    def _fits(self, data: Columns) -> tuple[ModelFit, ModelFit]:
+        """Of the fringe's size, and of the whole fringe."""
+        (fringes, errors), points = self._fringes(data), data["volts"]
+        lines = np.array([[_LINES[line]] for line in self._lines])
+        sizes, floor, reach = np.abs(fringes), 1.25 * errors.mean(), points[-1]
+
+        def fringe(
+            volts: Floats,
+            x: float,
+            y: float,
+            width: float,
+            contrast: float,
+            stark: float = 0.0,
+            phase: float = 0.0,
+        ) -> Complexes:
+            away = np.abs(lines * volts - complex(x, y)) / width
+            return np.asarray(contrast * np.exp(1j * phase - complex(1, stark) * away**2))
+
+        def size(volts: Floats, **peak: float) -> Floats:
+            return np.hypot(np.abs(fringe(volts, **peak)), floor)
+
+        top = (lines * points).ravel()[sizes.argmax()]
+        guesses = {
+            "x": Guess(top.real, reach / 4, "V", -2 * reach, 2 * reach),
+            "y": Guess(top.imag, reach / 4, "V", -2 * reach, 2 * reach),
+            "width": Guess(reach / 2, unit="V", lower=reach / 20, upper=20 * reach),
+            "contrast": Guess(sizes.max(), lower=0, upper=3 * sizes.max()),
+        }
+        fitted = partial(fit_model, x=points, bend=True, allowance=0.05 * sizes.max())
+        starts = [{"width": reach * share} for share in (0.12, 0.25, 1, 2)]
+        rough = fitted(size, sizes, errors, guesses, other_starts=starts)
+        overlaps = [
+            np.vdot(fringe(points, **rough.values, stark=x), fringes) for x in _STARK_RATIOS
+        ]
+        best = int(np.argmax(np.abs(overlaps)))
+        guesses = {name: replace(x, start=rough.values[name]) for name, x in guesses.items()}
+        guesses["stark"] = Guess(_STARK_RATIOS[best], 1.0)
+        guesses["phase"] = Guess(cmath.phase(overlaps[best]), 1.0)
+        return rough, fitted(fringe, fringes, errors, guesses)
+
+    def fit(self, data: Columns) -> Fit:
+        rough, whole = self._fits(data)
+        drawn = self.curves(data, rough, "Size of the fringe (V)", self._lines)
+        # A phase can be miscounted by whole turns, so it must agree with the size.
+        agrees = all(abs(whole[x].value - rough[x].value) < 4 * rough[x].error for x in "xy")
+        fit = whole if agrees and not whole.doubt else rough
+        x, y = fit["x"], fit["y"]
+        doubts = []
+        if not (seen := rough.fitted.max() > 5 * rough.sigma.mean()):
+            doubts.append("q1 shows no fringe at any offset, so the tone's mixer is left as it is")
+        held = self._held
+        # On a mixer that shows no leakage, noise is not played: it would be a leakage of its own.
+        leaks = seen and (held or math.hypot(x.value / x.error, y.value / y.error) > _SIGNIFICANT)
+        null = held + (complex(x.value, y.value) if leaks else 0)
+        error = math.hypot(x.error, y.error) / math.sqrt(2)
+        figures = {"tone_leakage": Figure(value=abs(null), error=error, unit="V")}
+        caveats = []
+        if self._can_null:
+            figures["tone_offset_x"] = Figure(value=null.real, error=x.error, unit="V")
+            figures["tone_offset_y"] = Figure(value=null.imag, error=y.error, unit="V")
+        elif leaks:
+            rate = abs(null / fit.values["width"]) ** 2 / self._wait
+            caveats.append(
+                f"the tone's mixer leaks {abs(null) * 1e3:.2g} mV, which dephases q1 at "
+                f"{rate / 1e6:.2g} /us at all times, and {{awg}} cannot hold an offset to null it. "
+                f"Add {null.real * 1e3:+.1f} mV to its I and {null.imag * 1e3:+.1f} mV to its Q by "
+                "hand, and calibrate again"
+            )
+        return Fit(figures, drawn, caveats=caveats, doubts=doubts)
