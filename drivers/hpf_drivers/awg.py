@@ -184,7 +184,9 @@ class AWG(Role):
             raise InputError(
                 f"{name}: sources takes the keys q1, q2 and readout, not {list(self.sources)}"
             )
-        self._port_sources = {port: Source(name, source) for port, source in self.sources.items()}
+        self._port_sources = {
+            port: Source(name, source, port == "readout") for port, source in self.sources.items()
+        }
         super().__init__(name, **kwargs)
         has_both = {"q1", "q2"} <= set(self.sources)
         self.tunes_carriers = has_both or self._overrides("_shift_carrier")
@@ -345,10 +347,9 @@ class AWG(Role):
         Returns:
             Each value by its name. A driver adds those of its own hardware.
         """
-        found = {}
+        found: dict[str, float] = {}
         for port, source in self._port_sources.items():
-            if (power := source.power()) is not None:
-                found[f"{source.name} power (dBm)"] = power
+            found |= source.conditions()
             if port != "readout":
                 found[f"{source.name} frequency (Hz)"] = source.nominal_frequency()
         return found
