@@ -1,0 +1,250 @@
+"""The three roles on one OPX+. One program does the work of all three."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Unpack
+
+from qcodes.instrument import InstrumentBaseKWArgs
+
+from hpf_drivers import (
+    AWG,
+    Acquisition,
+    AwgLimits,
+    ControllerLimits,
+    Digitizer,
+    DigitizerLimits,
+    FeedbackController,
+    Finding,
+    Sequence,
+    Usage,
+    connected,
+)
+
+from . import limits
+from .box import OPX
+from .configuration import Operations
+from .plan import PORTS, Feedback
+
+_CYCLE_RATE = 1e9 / limits.CYCLE
+_RECEIVERS = limits.THREADS // limits.THREADS_AN_ELEMENT - len(PORTS)
+_MOST_WINDOWS, _MOST_BINS = 32, 64
+_MOST_RESULTS = 4_000_000
+_TOLERATED_EDGE_SHIFT = 0.1
+_SOURCE_RESOLUTION = 1.0
+# Nothing is published. Opening a quantum machine and compiling are each allowed a few seconds.
+_UPLOAD_TIME = 5.0
+
+
+class OpxAWG(AWG):
+    """The pulses and the tone. It tunes them by their intermediate frequencies.
+
+    Args:
+        name: The instrument's name in the station.
+        opx: The name of the `OPX`.
+        sources: For ``q1``, ``q2`` and ``readout``, the name of the local oscillator. They are
+            checked before each run, and never set.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        opx: str = "opx",
+        sources: Mapping[str, str] | None = None,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        self._opx = connected(name, opx, OPX)
+        self._mixers = self._opx.mixers
+        # Steady levels take no waveform memory, so the plan sets the real limits.
+        declared = AwgLimits(limits.SAMPLE_RATE, limits.FULL_SCALE, 1024, 1 << 25, limits.CYCLE)
+        super().__init__(name, declared, sources, **kwargs)
+        for port in (self.q1, self.q2, self.readout):
+            port.external_mixer(True)
+
+    def get_idn(self) -> dict[str, str | None]:
+        """Return the OPX's identity."""
+        return self._opx.get_idn()
+
+    def usage(self, sequence: Sequence) -> list[Usage]:
+        """Return the share of each limit that ``sequence`` takes, the program's included."""
+        plan = self._opx.plan(sequence)
+        elements, operations = plan.by_element(), Operations(plan)
+        # An event is a wait and a pulse. A look-up adds a turn of the frame and an assignment.
+        statements = max(
+            sum(4 if isinstance(event, Feedback) else 2 for event in events)
+            for events in elements.values()
+        )
+        words = len(plan.order) + 2 * len(plan.stored)
+        words += sum(len(scales) for table in plan.tables for scales in table.scales)
+        longest = max(plan.reset, *(shot.length for shot in plan.shots))
+        usage = [
+            *super().usage(sequence),
+            Usage(
+                "the number of threads", limits.THREADS_AN_ELEMENT * len(elements), limits.THREADS
+            ),
+            Usage("an element's program", statements, self._opx.max_statements(), "statements"),
+            Usage("data memory", words, limits.DATA_MEMORY, "words"),
+            Usage("the longest wait", longest / 1e9, limits.LONGEST_PULSE / 1e9, "s"),
+        ]
+        for port, mixer in self._opx.wiring().mixers.items():
+            samples = operations.samples(port)
+            rows = mixer.correction[:2], mixer.correction[2:]
+            peak = max(
+                plan.peaks[port] * math.hypot(*row) + abs(offset)
+                for row, offset in zip(rows, mixer.offsets, strict=True)
+            )
+            usage += [
+                Usage(f"waveform memory of {port}", samples, limits.WAVEFORM_MEMORY, "samples"),
+                Usage(f"the modulated {port}", peak, limits.FULL_SCALE - limits.OUTPUT_STEP, "V"),
+            ]
+        return usage
+
+    def check(self, sequence: Sequence) -> None:
+        """Raise `LimitError` if ``sequence`` does not fit, or its frequencies are out of range."""
+        super().check(sequence)
+        wiring = self._opx.wiring(sequence.carrier_offsets)
+        self._opx.require_frequencies(self._opx.plan(sequence), wiring)
+
+    def preflight(self) -> list[Finding]:
+        """Return the state of the OPX and of the sources, and whether they agree."""
+        findings = [*self._opx.preflight(), *super().preflight()]
+        for port, mixer in self._mixers.items():
+            item, found = f"{self._opx.name} {port} oscillator", self.source_frequency(port)
+            if found is None:
+                findings.append(Finding(item, f"not checked: {self.name} has no source for it"))
+                continue
+            agrees = abs(found - mixer.lo_frequency()) <= _SOURCE_RESOLUTION
+            remedy = f"Make {self.sources[port]} and {self._opx.name}.{port}.lo_frequency agree"
+            findings.append(Finding.judged(item, f"{found / 1e9:.9f} GHz", agrees, remedy))
+        return findings
+
+    def conditions(self) -> dict[str, float]:
+        """Return the sources' settings, and the frequencies that the qubits' shifts count from."""
+        nominal = {f"{x} frequency (Hz)": self._mixers[x].nominal_frequency for x in ("q1", "q2")}
+        return super().conditions() | nominal
+
+    def upload_time(self, sequence: Sequence) -> float:
+        """Return an allowance for opening a quantum machine and compiling ``sequence``."""
+        return _UPLOAD_TIME
+
+    def programs(self, sequence: Sequence) -> dict[str, str]:
+        """Return the QUA script of one round of ``sequence``, with its configuration."""
+        return {"qua_script.py": self._opx.script(sequence)}
+
+    def _load(self, sequence: Sequence) -> None:
+        """A program holds its number of shots, so it is uploaded when the digitizer starts."""
+        self._opx.stop()
+        self.require_ready()
+
+    def _start(self) -> None:
+        if not self._opx.is_armed:
+            assert self.sequence
+            self._opx.arm(self.sequence, None)
+        self._opx.start()
+
+    def _stop(self) -> None:
+        self._opx.stop()
+
+    def _is_running(self) -> bool:
+        return self._opx.is_running()
+
+    def _shift_carrier(self, qubit: str, shift: float) -> None:
+        self._mixers[qubit].shift = shift
+
+    def _tone_frequency(self) -> float:
+        return self._mixers["readout"].nominal_frequency + self._mixers["readout"].shift
+
+    def _tune_tone(self, frequency: float) -> None:
+        self._mixers["readout"].shift = frequency - self._mixers["readout"].nominal_frequency
+
+
+class OpxDigitizer(Digitizer):
+    """Dual demodulation of both inputs: window means, and no raw records.
+
+    Args:
+        name: The instrument's name in the station.
+        opx: The name of the `OPX`.
+    """
+
+    def __init__(self, name: str, opx: str = "opx", **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
+        self._opx = connected(name, opx, OPX)
+        # While a receiver waits for its result, each of the others takes one window.
+        rest = self._opx.own_flight + limits.PROCESSING
+        spacing = math.ceil(rest / (_RECEIVERS - 1) / limits.CYCLE) / _CYCLE_RATE
+        declared = DigitizerLimits(
+            _CYCLE_RATE,
+            limits.FULL_SCALE,
+            bits=12,
+            max_record_length=500e-6,
+            min_spacing=spacing,
+            has_records=False,
+        )
+        super().__init__(name, declared, **kwargs)
+
+    def get_idn(self) -> dict[str, str | None]:
+        """Return the OPX's identity."""
+        return self._opx.get_idn()
+
+    def max_shots(self, sequence: Sequence, records: bool = False) -> int:
+        """Return the most shots of ``sequence`` in one job. There are no ``records``."""
+        return min(super().max_shots(sequence), _MOST_RESULTS // len(sequence.windows))
+
+    def _load(self, sequence: Sequence) -> None:
+        """See `OpxAWG`."""
+
+    def _acquire(
+        self, sequence: Sequence, shots: int, records: bool, start: Callable[[], None]
+    ) -> Acquisition:
+        rounds = math.ceil(shots / len(sequence.segments))
+        self._opx.arm(sequence, rounds)
+        start()
+        played = rounds * len(sequence.segments)
+        means = self._opx.collect(self._opx.plan(sequence), played, played * sequence.shot_time)
+        return Acquisition(means[:shots])
+
+    def _stop(self) -> None:
+        self._opx.stop()
+
+
+class OpxController(FeedbackController):
+    """Look-ups in the pulse processor. There is no analog loop at an intermediate frequency.
+
+    Args:
+        name: The instrument's name in the station.
+        opx: The name of the `OPX`.
+    """
+
+    def __init__(self, name: str, opx: str = "opx", **kwargs: Unpack[InstrumentBaseKWArgs]) -> None:
+        self._opx = connected(name, opx, OPX)
+        declared = ControllerLimits(
+            frozenset({"lookup"}),
+            latency=(self._opx.own_flight + limits.PROCESSING + limits.LOOKUP) / 1e9,
+            output_range=limits.FULL_SCALE,
+            output_bits=16,
+            max_windows=_MOST_WINDOWS,
+            max_bins=_MOST_BINS,
+            max_entries=_MOST_WINDOWS * _MOST_BINS,
+            max_window_lengths=_MOST_WINDOWS,
+            min_window=limits.SHORTEST_PULSE / 1e9,
+            steers_lookups=True,
+            short_windows=True,
+        )
+        super().__init__(name, declared, **kwargs)
+
+    def get_idn(self) -> dict[str, str | None]:
+        """Return the OPX's identity."""
+        return self._opx.get_idn()
+
+    def usage(self, sequence: Sequence) -> list[Usage]:
+        """Return the share of each limit that ``sequence`` takes, and what its cells cost."""
+        usage = super().usage(sequence)
+        if sequence.segments[0].lookups and self.signal_gain():
+            volts = max(table.edge_shift for table in self._opx.plan(sequence).tables)
+            shift = volts / abs(self.signal_gain())
+            usage.append(Usage("the rounding of a bin's edge", shift, _TOLERATED_EDGE_SHIFT, "X"))
+        return usage
+
+    def _load(self, sequence: Sequence) -> None:
+        """The table is part of the program."""
+
+    def _stop(self) -> None:
+        self._opx.stop()

@@ -1,0 +1,146 @@
+"""Stand-ins for the vendor's manager, quantum machine and job, with the methods that we call."""
+
+from collections.abc import Callable
+from itertools import count
+from types import SimpleNamespace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from hpf_drivers.opx.vendor import qm, qua
+
+from .configuration import Configuration
+from .interpreter import Run, execute
+from .messages import Message
+
+Streams = dict[str, NDArray[Any]]
+Player = Callable[[Run, Configuration], tuple[Streams, list[str]]]
+"""Plays a run on the device, and returns its streams and its run-time errors."""
+
+_QOP = "2.4.4"
+
+
+def _as_sent(program: qm.Program, config: Any) -> Message:
+    """What is left of ``program`` and ``config`` after the vendor's library has serialised them."""
+    try:
+        serialised = program.to_protobuf(config)
+    except qm.exceptions.CapabilitiesNotInitializedError:
+        # They are global, so those of a real cluster in the same session must be left alone.
+        qm.QuantumMachinesManager.set_capabilities_offline([])
+        serialised = program.to_protobuf(config)
+    return qm.Program.from_protobuf(serialised).qua_program
+
+
+class Manager:
+    """A cluster of one OPX+.
+
+    Args:
+        play: Plays a run on the device.
+        processing: Gives the ns from the end of a demodulation to its result.
+    """
+
+    def __init__(self, play: Player, processing: Callable[[], int]) -> None:
+        self.play, self.processing = play, processing
+        self.machines: dict[str, Machine] = {}
+        self._numbers = count(1)
+        with qua.program() as self._nothing:
+            pass
+        _as_sent(self._nothing, {})
+
+    def version(self) -> Any:
+        return SimpleNamespace(QOP=_QOP, gateway="emulated", controllers={"con1": None})
+
+    def list_open_qms(self) -> list[str]:
+        return list(self.machines)
+
+    def open_qm(self, config: Any, close_other_machines: bool | None = None) -> "Machine":
+        configuration = Configuration(_as_sent(self._nothing, config).config)
+        for other in list(self.machines.values()):
+            if close_other_machines is not False:
+                other.close()
+            elif shared := {*other.configuration.output_offsets} & {*configuration.output_offsets}:
+                raise qm.exceptions.QmQuaException(f"{other.id} uses the outputs {sorted(shared)}")
+        machine = Machine(self, f"qm-{next(self._numbers)}", configuration)
+        self.machines[machine.id] = machine
+        return machine
+
+    def close(self) -> None:
+        """As on the instrument, the quantum machines outlive the connection."""
+
+
+class Machine:
+    """A quantum machine, and its own queue, in which a job never has to wait."""
+
+    def __init__(self, manager: Manager, name: str, configuration: Configuration) -> None:
+        self.id, self.configuration, self.manager = name, configuration, manager
+        self.queue = self
+        self.job: Job | None = None
+        self._runs: list[Run] = []
+
+    def _require_open(self) -> None:
+        if self.id not in self.manager.machines:
+            raise qm.exceptions.QMRequestError(f"there is no quantum machine {self.id}")
+
+    def compile(self, program: qm.Program) -> str:
+        self._require_open()
+        self._runs.append(
+            execute(_as_sent(program, {}), self.configuration, self.manager.processing())
+        )
+        return str(len(self._runs) - 1)
+
+    def add_compiled(self, program_id: str) -> "Job":
+        self._require_open()
+        if self.job:
+            raise qm.exceptions.AnotherJobIsRunning()
+        self.job = Job(self, self._runs[int(program_id)])
+        return self.job
+
+    def clear(self) -> int:
+        self._require_open()
+        return 0
+
+    def get_running_job(self) -> "Job | None":
+        self._require_open()
+        return self.job
+
+    def close(self) -> bool:
+        self._require_open()
+        self.job = None
+        del self.manager.machines[self.id]
+        return True
+
+
+class Job:
+    """A job and its results. It runs until it is halted, or until its results are waited for."""
+
+    def __init__(self, machine: Machine, run: Run) -> None:
+        self._machine, self._run = machine, run
+        self._streams: Streams = {}
+        self._errors: list[str] = []
+        self.result_handles = self
+
+    def wait_for_execution(self, timeout: float = float("inf")) -> "Job":
+        return self
+
+    def halt(self) -> bool:
+        was_running = self._machine.job is self
+        if was_running:
+            self._machine.job = None
+        return was_running
+
+    def wait_for_all_values(self, timeout: float | None = None) -> bool:
+        if self._machine.job is not self:
+            return False
+        if timeout is not None and self._run.rounds * self._run.period / 1e9 > timeout:
+            raise TimeoutError("the job was not done in time")
+        machine = self._machine
+        self._streams, self._errors = machine.manager.play(self._run, machine.configuration)
+        return self.halt()
+
+    def execution_report(self) -> Any:
+        errors = [SimpleNamespace(error_code=0, message=message) for message in self._errors]
+        return SimpleNamespace(errors=lambda: errors)
+
+    def get(self, name: str) -> Any:
+        values = self._streams[name].view([("value", float)])
+        return SimpleNamespace(fetch_all=lambda: values, has_dataloss=lambda: False)
