@@ -11,7 +11,6 @@ import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
@@ -19,10 +18,7 @@ from urllib.parse import quote
 from numpy.typing import NDArray
 from qcodes.dataset import AtomicConnection, InterDependencies_, RunDescriber, connect
 from qcodes.dataset.data_set import DataSet as DataSet
-from qcodes.dataset.descriptions.versioning.serialization import (
-    from_json_to_current,
-    to_json_for_storage,
-)
+from qcodes.dataset.descriptions.versioning.serialization import to_json_for_storage
 from qcodes.dataset.experiment_settings import (
     _get_latest_default_experiment_id,
     _set_default_experiment_id,
@@ -166,9 +162,6 @@ def fields_at_start(guid: str, start: Mapping[str, Any]) -> dict[str, object]:
     return {"snapshot": snapshot, "run_timestamp": time_in(guid)}
 
 
-_parsed_description = lru_cache(maxsize=4)(from_json_to_current)
-
-
 class Results:
     """The table that holds the values of the run ``run_id``, to be written in a `transaction`."""
 
@@ -176,7 +169,8 @@ class Results:
         query = "SELECT result_table_name, run_description, is_completed FROM runs WHERE run_id = ?"
         table, description, self._completed = connection.execute(query, (run_id,)).fetchone()
         self._connection, self._table = connection, _quoted(table)
-        self._description = _parsed_description(description)
+        # As plain data: QCoDeS' own form is a graph, which takes longer to build than a write.
+        self._description = json.loads(description)
         self.exists = _has_table(connection, table)
 
     def count_rows(self) -> int:
@@ -184,14 +178,13 @@ class Results:
 
     def append(self, arrays: Arrays) -> None:
         """Add a row for each measured variable in ``arrays``, with its axis."""
-        interdeps = self._description.interdeps
-        dependencies = interdeps.dependencies
-        for measured in interdeps.top_level_parameters:
-            if measured.name in arrays:
-                names = [spec.name for spec in (measured, *dependencies.get(measured, ()))]
-                columns, marks = ", ".join(map(_quoted, names)), ", ".join("?" * len(names))
-                query = f"INSERT INTO {self._table} ({columns}) VALUES ({marks})"
-                self._connection.execute(query, [arrays[name] for name in names])
+        variables = self._description["interdependencies_"]
+        axes = variables["dependencies"] | {name: [] for name in variables["standalones"]}
+        for measured in sorted(axes.keys() & arrays.keys()):
+            names = [measured, *axes[measured]]
+            columns, marks = ", ".join(map(_quoted, names)), ", ".join("?" * len(names))
+            query = f"INSERT INTO {self._table} ({columns}) VALUES ({marks})"
+            self._connection.execute(query, [arrays[name] for name in names])
 
     def _size(self, name: str) -> int:
         """How many values ``name`` has. Of the blocks of one length, only one is read."""
@@ -214,11 +207,10 @@ class Results:
         if self._completed:
             return {}
         fields: dict[str, object] = {"is_completed": True, "completed_timestamp": time.time()}
-        planned = self._description.shapes or {}
-        reached = {name: (size,) for name in planned if (size := self._size(name))}
+        planned = self._description["shapes"] or {}
+        reached = {name: [size] for name in planned if (size := self._size(name))}
         if reached != planned:
-            description = RunDescriber(self._description.interdeps, {**reached} or None)
-            fields["run_description"] = to_json_for_storage(description)
+            fields["run_description"] = json.dumps(self._description | {"shapes": reached or None})
         return fields
 
 

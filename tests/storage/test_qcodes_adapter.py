@@ -17,7 +17,6 @@ MEND = f"QCoDeS {qcodes.__version__} has changed this. Mend hpf_lab/storage/adap
 # By module and name, the first arguments, which the adapter gives by position.
 UNEXPORTED = {
     "data_set.DataSet": None,
-    "descriptions.versioning.serialization.from_json_to_current": "json_str",
     "descriptions.versioning.serialization.to_json_for_storage": "desc",
     "experiment_settings._get_latest_default_experiment_id": "db_path",
     "experiment_settings._set_default_experiment_id": "db_path exp_id",

@@ -1,10 +1,10 @@
-"""Columns of numbers from a CSV file, in the forms that spreadsheets save."""
+"""Columns of numbers from a CSV file, in the forms that spreadsheets, pandas and NumPy save."""
 
-import csv
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, zip_longest
 
 import numpy as np
 
@@ -13,16 +13,19 @@ from hpf_drivers import InputError
 from ..._base.errors import suggestion
 from ..._base.units import is_bare, quantity, unit_factor
 from ...model.operators import Floats
+from .rows import Row, read_rows
 
-_HEADING = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S.*)|[_ ]([nuµμm]?s|rad|deg))?", re.I)
+_HEADING = re.compile(
+    r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S.*)|[_ ]((?:(?:rad[_ ])?per[_ ])?[nuµμm]?s|rad|deg))?", re.I
+)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-# A spreadsheet's error, such as #DIV/0!, is not a comment.
-_COMMENT = re.compile(r"#( |$)")
-_REMARKS = re.compile(r"(comment|note|remark)s?", re.I)
+_PROVEN_GROUPS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}[.,]\d")
+# Remarks, and the names under which pandas writes a row's number.
+_IGNORED = re.compile(r"(comment|note|remark)s?|index|level_\d+|unnamed: \d+(\.\d+)?|#|", re.I)
+_NUMPY_SCALAR = re.compile(r"np\.(?:float|int)\d+\((.*)\)")
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _UNIT = re.compile(r"(?!nan$|inf)(1?\s*/\s*)?([^\W\d]|[°%]).*")
 _NO_UNIT = ("-", "–", "—", "1", "none", "n/a", "a.u.", "arb.", "unitless", "dimensionless")
-_LINES_ABOVE_THE_HEADER = 50
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Columns:
 
 
 def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]) -> Columns:
-    """Read the columns named in ``units``. Title rows, comments and blank rows are passed over.
+    """Read the columns named in ``units``. Remarks and the rows' labels are passed over.
 
     A unit may stand in a heading, as in ``time (us)``, in a row under the header, or in a cell.
 
@@ -51,35 +54,30 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     Returns:
         The columns that the file has.
     """
-    lines = text.split("\n")
-    header_at, delimiter = _find_header(lines, {*units, *aliases})
-    rows = [
-        (number, cells)
-        for number, line in enumerate(lines[header_at:], header_at + 1)
-        if any(cells := _cells(line, delimiter)) and not _COMMENT.match(cells[0])
-    ]
-    (_, header), *body = rows
+    known = {*units, *aliases}
+    rows = read_rows(text, lambda cell: _split_heading(cell)[0] in known)
+    if rows is None:
+        raise InputError(
+            "found no header row. A gain curve starts with 'time,gain' and a table with "
+            "'start,stop,delta_v,angle'"
+        )
+    (header_at, header), body, delimiter = rows.header, rows.body, rows.delimiter
     units_at, row_units = body.pop(0) if body and _is_units_row(header, body[0][1]) else (0, [])
     if not body:
-        raise InputError(f"line {header_at + 1}: there are no rows below the header")
-    for number, cells in body:
-        if any(
-            cell and not head for cell, head in zip(cells, header + [""] * len(cells), strict=False)
-        ):
-            raise InputError(
-                f"line {number}: a value stands under no heading. If the commas are decimal "
-                "marks, separate the columns with semicolons"
-            )
-    numeric = [not _REMARKS.fullmatch(heading) for heading in header]
-    _refuse_unclear_marks([(n, list(compress(cells, numeric))) for n, cells in body], delimiter)
+        raise InputError(f"line {header_at}: there are no rows below the header")
+    _refuse_values_without_heading(header, body)
+    numeric = [not _IGNORED.fullmatch(heading) for heading in header]
+    numbers = [(n, _NUMPY_SCALAR.sub(r"\1", x)) for n, row in body for x in compress(row, numeric)]
+    thousands = _thousands_mark(numbers)
+    _refuse_unclear_marks([(n, _ungrouped(x, thousands)) for n, x in numbers], delimiter, thousands)
 
     values: dict[str, Floats] = {}
     bare = []
     for index, heading in enumerate(header):
-        if not heading or _REMARKS.fullmatch(heading):
+        if not numeric[index]:
             continue
         name, written = _split_heading(heading)
-        name, where = aliases.get(name, name), f"line {header_at + 1}"
+        name, where = aliases.get(name, name), f"line {header_at}"
         if name not in units:
             raise InputError(f"{where}: unknown column {heading!r}. {suggestion(name, units)}")
         if name in values:
@@ -87,7 +85,7 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
         unit_factor(written, units[name], f"{where}: {name}")
         if below := _unit_in("".join(row_units[index : index + 1])):
             written = _agreed(written, below, units[name], f"line {units_at}: {name}")
-        column = {n: "".join(cells[index : index + 1]).replace(",", ".") for n, cells in body}
+        column = {n: _plain("".join(cells[index : index + 1]), thousands) for n, cells in body}
         values[name] = np.array(
             [_number(cell, written, units[name], f"line {n}: {name}") for n, cell in column.items()]
         )
@@ -96,21 +94,40 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     return Columns(values, [number for number, _ in body], bare)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise InputError(f"not a CSV file: {error}") from None
-    return [cell.strip() for cell in cells]
+def _refuse_values_without_heading(header: list[str], body: list[Row]) -> None:
+    """Left of the first heading they are the rows' labels, as pandas writes its index."""
+    first = next(index for index, heading in enumerate(header) if heading)
+    for number, cells in body:
+        pairs = zip_longest(cells[first:], header[first:])
+        if any(cell and not heading for cell, heading in pairs):
+            raise InputError(
+                f"line {number}: a value stands under no heading. If the commas are decimal "
+                "marks, separate the columns with semicolons"
+            )
+
+
+def _thousands_mark(numbers: list[tuple[int, str]]) -> str:
+    """The point or the comma, if a number such as 1,250,000 or 1.250,5 proves it one. Or empty."""
+    return next((found[1] for _, cell in numbers if (found := _PROVEN_GROUPS.match(cell))), "")
+
+
+def _ungrouped(cell: str, thousands: str) -> str:
+    found = re.match(rf"[-+−]?[1-9]\d{{0,2}}([ '’{thousands}])\d{{3}}(\1\d{{3}})*(?!\d)", cell)
+    return found[0].replace(found[1], "") + cell[found.end() :] if found else cell
+
+
+def _plain(cell: str, thousands: str) -> str:
+    """A number with a decimal point, and without the type that NumPy's ``repr`` puts round it."""
+    return _ungrouped(_NUMPY_SCALAR.sub(r"\1", cell), thousands).replace(",", ".")
 
 
 def _split_heading(heading: str) -> tuple[str, str]:
-    match = _HEADING.fullmatch(heading)
+    match = _HEADING.fullmatch(unicodedata.normalize("NFKC", heading))
     assert match
     name, *written = match.groups()
     # Capitals turn the micro sign into a Greek Mu, which folds back; only M for milli is lost.
     unit = next((part for part in written if part), "").strip().casefold()
-    return re.sub(r"[\s-]+", "_", name.casefold()), unit
+    return re.sub(r"[\s-]+", "_", name.casefold()), re.sub(r"[_ ]?per[_ ]", "/", unit)
 
 
 def _unit_in(cell: str) -> str:
@@ -121,13 +138,14 @@ def _unit_in(cell: str) -> str:
 
 
 def _is_units_row(header: list[str], cells: list[str]) -> bool:
-    """It has a unit, and no number. So a damaged first row of values is never taken for one."""
-    written = [
-        _unit_in(cell)
+    """It has a unit or only dashes, and no number. A damaged row of values is not taken for one."""
+    cells = [
+        cell
         for heading, cell in zip(header, cells, strict=False)
-        if not _REMARKS.fullmatch(heading)
+        if not _IGNORED.fullmatch(heading)
     ]
-    return any(written) and all(map(_UNIT.fullmatch, filter(None, written)))
+    written = list(filter(None, map(_unit_in, cells)))
+    return all(map(_UNIT.fullmatch, written)) if written else set(cells) <= {"", *"-–—"}
 
 
 def _agreed(above: str, below: str, unit: str, name: str) -> str:
@@ -138,32 +156,22 @@ def _agreed(above: str, below: str, unit: str, name: str) -> str:
     return below
 
 
-def _find_header(lines: list[str], names: set[str]) -> tuple[int, str]:
-    """The line and the delimiter that give the most known headings."""
-    score, index, delimiter = max(
-        (sum(_split_heading(cell)[0] in names for cell in cells) * (len(cells) > 1), -i, mark)
-        for i, line in enumerate(lines[:_LINES_ABOVE_THE_HEADER])
-        for mark in ",;\t|"
-        for cells in [_cells(line, mark)]
-    )
-    if not score:
-        raise InputError(
-            "found no header row. A gain curve starts with 'time,gain' and a table with "
-            "'start,stop,delta_v,angle'"
-        )
-    return -index, delimiter
-
-
-def _refuse_unclear_marks(body: list[tuple[int, list[str]]], delimiter: str) -> None:
+def _refuse_unclear_marks(numbers: list[tuple[int, str]], delimiter: str, thousands: str) -> None:
     """Refuse a file where a point or a comma could be a thousands separator."""
-    marked = [(n, cell) for n, cells in body for cell in cells if re.search(r"[.,]", cell)]
-    with_comma = [(n, cell) for n, cell in marked if "," in cell]
-    with_point = [(n, cell) for n, cell in marked if "." in cell]
+    with_comma = [(n, cell) for n, cell in numbers if "," in cell]
+    with_point = [(n, cell) for n, cell in numbers if "." in cell]
     if with_comma and with_point:
         raise InputError(
             f"line {with_comma[0][0]} has {with_comma[0][1]!r} and line {with_point[0][0]} has "
             f"{with_point[0][1]!r}: use one decimal mark, and no thousands separators"
         )
+    if thousands:
+        for number, cell in with_comma if thousands == "," else with_point:
+            raise InputError(
+                f"line {number}: {cell!r} has the mark that separates thousands in other numbers. "
+                "Use one decimal mark, and no thousands separators"
+            )
+        return
     # The mark that goes with the delimiter is decimal. The other must prove that it is.
     foreign = with_point if delimiter == ";" else with_comma
     if foreign and all(_GROUPED.fullmatch(cell) for _, cell in foreign):
@@ -176,4 +184,7 @@ def _refuse_unclear_marks(body: list[tuple[int, list[str]]], delimiter: str) -> 
 def _number(cell: str, column_unit: str, unit: str, name: str) -> float:
     if not cell:
         raise InputError(f"{name} is empty")
-    return quantity(f"{cell} {column_unit}" if is_bare(cell) else cell, unit, name)
+    if is_bare(cell):
+        # NumPy writes 1.1 as 1.100000000000000089, which must not scale to another number.
+        cell = f"{quantity(cell, '', name)!r} {column_unit}"
+    return quantity(cell, unit, name)
