@@ -3,7 +3,10 @@
 import copy
 import inspect
 import logging
+import random
 import shutil
+import sys
+import warnings
 from pathlib import Path
 
 import matplotlib as mpl
@@ -50,6 +53,11 @@ def global_state(dac):
         "handlers": [list(logging.getLogger(name).handlers) for name in ("", "qcodes")],
         "plots": dict(mpl.rcParams.items()),
         "random": np.random.get_state()[1].tolist(),  # noqa: NPY002
+        "python's random": random.getstate(),
+        "floating-point errors": np.geterr(),
+        "streams": (sys.stdout, sys.stderr),
+        "levels": [logging.getLogger(name).level for name in ("", "qcodes")],
+        "warnings": warnings.showwarning,
         "folder": Path.cwd(),
     }
 
@@ -138,7 +146,9 @@ def test_an_instrument_that_the_lab_adds_is_stored_and_never_closed(lab, calibra
     with hpf_lab.load_station() as station:
         station.add_component(lab)
         with pytest.warns(hpf_lab.HpfWarning, match="other settings of dac"):
-            result = hpf_lab.run(station, "none", shots=72, calibration=calibration)
+            result = hpf_lab.run(
+                station, "none", shots=72, postselect="none", calibration=calibration
+            )
         hpf_lab.load_station().close()
     assert Instrument.is_valid(lab)
     assert "dac" in hpf_lab.write_report(result.run_id).read_text(encoding="utf-8")

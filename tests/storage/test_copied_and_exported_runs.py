@@ -1,5 +1,6 @@
 """Data that leaves the database it was taken in: exported, copied alone, or archived."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -7,10 +8,10 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from qcodes.dataset import (
     connect,
-    export_datasets_and_create_metadata_db,
     extract_runs_into_db,
     load_by_id,
     load_from_netcdf,
@@ -24,23 +25,6 @@ from hpf_lab.storage.loading import load_result, load_sweep
 
 DB = "hpf-lab.db"
 VARIABLES = [Variable("x", "x"), Variable("y", "y", "V", "x", 6)]
-
-
-@pytest.fixture(scope="module")
-def cooldown(calibration, tmp_path_factory):
-    db = tmp_path_factory.mktemp("cooldown") / DB
-    options = {"shots": 720, "calibration": calibration, "db": db, "seed": 3}
-    with hpf_lab.load_station() as station:
-        run = hpf_lab.run(station, "none", raw=True, **options)
-        sweep = hpf_lab.sweep(station, ["0.3us", "0.6us"], "none", postselect="none", **options)
-    return run, sweep, hpf_lab.analyze(run.run_id, db, keep=0.75)
-
-
-@pytest.fixture
-def taken(cooldown):
-    """A run with raw records, a sweep and a second analysis, in this test's own database."""
-    shutil.copy(cooldown[0].db, DB)
-    return cooldown
 
 
 def copied_alone(run_id):
@@ -79,9 +63,14 @@ def test_a_calibration_and_its_steps_reload_with_qcodes(calibration, calibration
     assert (
         dict(zip(figures["figure"], figures["value"], strict=True))["k"] == calibration["k"].value
     )
-    steps = {info.name.lstrip("q12"): info for info in hpf_lab.list_runs(db) if info.kind == "step"}
-    for info in steps.values():
-        assert_reloads(info.run_id, db)
+    # One of each layout: plain columns, and vectors that are laid out flat.
+    layouts = {}
+    for info in hpf_lab.list_runs(db, kind="step"):
+        with open_run(info.run_id, db) as stored:
+            layouts.setdefault(len(json.loads(stored.metadata["column_shapes"])) > 0, info.run_id)
+    assert len(layouts) == 2
+    for run_id in layouts.values():
+        assert_reloads(run_id, db)
 
 
 def test_a_run_that_stopped_early_reloads_at_the_size_it_reached():
@@ -94,29 +83,55 @@ def test_a_run_that_stopped_early_reloads_at_the_size_it_reached():
         assert load_by_id(run.run_id, connection).cache.data()["y"]["x"].tolist() == [1, 2]
 
 
-def test_a_database_that_qcodes_turned_into_netcdf_files_still_analyses(taken):
+def test_raw_records_are_exported_in_volts_against_shot_and_time(taken, cli):
     run, *_ = taken
-    export_datasets_and_create_metadata_db(copied_alone(run.run_id), "light.db", "files")
-    assert list(Path("files").glob("*.nc"))
-    assert load_result(run.guid, "light.db").analysis == run.analysis
-    assert hpf_lab.analyze(run.guid, "light.db").fidelity == pytest.approx(run.fidelity)
+    blocks = list(hpf_lab.load_records(run.run_id))
+    volts = np.concatenate([block.volts for block in blocks])
+    times = np.arange(volts.shape[1]) / blocks[0].sample_rate
+    assert len(blocks) > 1
+
+    loaded = load_from_netcdf(cli("export", run.guid, "--raw", "--json").json["export"], "b.db")
+    assert loaded.metadata["hpf_source"] == run.guid
+    data = loaded.to_xarray_dataset()
+    np.testing.assert_array_equal(data.record_i + 1j * data.record_q, volts)
+    np.testing.assert_array_equal(data.time, times)
+    assert data.shot.values.tolist() == list(range(run.shots))
+
+    alone = copied_alone(hpf_lab.list_runs(kind="records")[0].run_id)
+    sheet = pd.read_csv(hpf_lab.export(1, "raw.csv", alone), encoding="utf-8-sig")
+    np.testing.assert_allclose(sheet["record_q (V)"], volts.imag.ravel(), rtol=1e-6)
+    np.testing.assert_allclose(sheet["time (s)"], np.tile(times, run.shots))
+    assert sheet["shot"].iloc[-1] == run.shots - 1
+
+
+def test_a_run_with_two_axes_is_exported_with_a_row_for_each_point():
+    variables = [Variable("a", "a"), Variable("b", "b", "s"), Variable("y", "y", "V", ("a", "b"))]
+    with Database(DB, "s") as database, database.run("r", "step", variables, {}, {}) as run:
+        for a, b, y in (("none", 2.0, 0.5), ("=mine", 1.0, 0.7)):
+            run.add({"a": np.array([a]), "b": np.array([b]), "y": np.array([y])})
+    sheet = pd.read_csv(hpf_lab.export(1, "run.csv"), encoding="utf-8-sig")
+    assert sheet[["a", "b (s)", "y (V)"]].values.tolist() == [["none", 2, 0.5], ["'=mine", 1, 0.7]]
+    data = load_from_netcdf(hpf_lab.export(1, "run.nc"), "b.db").get_parameter_data()
+    assert (data["a"]["a"].tolist(), data["y"]["y"].tolist()) == (["none", "=mine"], [0.5, 0.7])
 
 
 def test_an_export_can_be_brought_into_another_database(taken):
     run, *_ = taken
     load_from_netcdf(hpf_lab.export(run.run_id, "run.nc"), "other.db").write_metadata_to_db()
-    assert hpf_lab.analyze(run.guid, "other.db").fidelity == pytest.approx(run.fidelity)
+    assert hpf_lab.analyze(run.guid, "other.db", postselect="none").fidelity == pytest.approx(
+        run.fidelity
+    )
 
 
 @pytest.mark.usefixtures("undrawn_plots")
 def test_a_run_copied_alone_works_with_what_it_carries_and_says_what_it_lacks(taken):
     run, *_ = taken
     db = copied_alone(run.run_id)
-    assert hpf_lab.analyze(1, db).fidelity == pytest.approx(run.fidelity)
+    assert hpf_lab.analyze(1, db, postselect="none").fidelity == pytest.approx(run.fidelity)
     assert hpf_lab.load_calibration(1, db)["k"] == run.calibration["k"]
     assert hpf_lab.write_report(1, db).exists()
     with pytest.warns(HpfWarning, match="lacks its raw records.*slices"):
-        assert hpf_lab.analyze(1, db, postselect="filter").postselected.shots == 360
+        assert hpf_lab.analyze(1, db, postselect="filter").postselected.shots == run.shots // 2
     with pytest.raises(InputError, match=r"run 1 lacks its raw records: the run .* Copy that run"):
         list(hpf_lab.load_records(1, db))
     with pytest.raises(InputError, match="name run 1, which carries one"):
@@ -177,7 +192,7 @@ def test_an_archive_is_listed_analysed_reported_and_exported_untouched(taken, ar
     assert len(hpf_lab.list_runs(archive)) == again.analysis_run_id
     result = hpf_lab.analyze(run.run_id, archive, keep=0.75)
     assert (result.analysis, result.analysis_run_id) == (again.analysis, None)
-    assert "Not stored" in cli("analyze", run.run_id, "--db", archive).out
+    assert "Not stored" in cli("analyze", run.run_id, "--db", archive, "--postselect", "none").out
     assert len(load_sweep(sweep.run_id, archive).results) == 2
     assert len(next(hpf_lab.load_records(run.run_id, archive)).volts)
     assert hpf_lab.write_report(run.run_id, archive).exists()

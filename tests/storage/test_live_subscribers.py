@@ -112,7 +112,7 @@ def exporting(monkeypatch):
 
 
 def test_runs_are_exported_as_configured(exporting, quick_run, caplog):
-    result = quick_run("none", shots=720, raw=True)
+    result = quick_run(hpf_lab.Protocol("none", "100ns"), shots=72, raw=True, postselect="none")
     exports = [load_from_netcdf(path, "other.db") for path in Path("exports").iterdir()]
     assert sorted(x.metadata["hpf_kind"] for x in exports) == ["analysis", "entanglement"]
     (shots,) = (x for x in exports if x.guid == result.guid)

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 import time
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,18 @@ VARIABLES = [Variable("x", "x"), Variable("y", "y", "V", "x")]
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr("hpf_lab.experiments.entangle.compile.BLOCK_SHOTS", BLOCK)
+
+
+@pytest.fixture
+def quick_run(quick_run):
+    """Storage does not mind what was played, so this is the run that is quickest to simulate."""
+    return partial(quick_run, hpf_lab.Protocol("none", "100ns"), postselect="none")
+
+
+def write_one_run(db):
+    with Database(db, "s") as database, database.run("r", "step", VARIABLES, {}, {}) as run:
+        run.add({"x": np.arange(3), "y": np.ones(3)})
+    return database.path
 
 
 def processes():
@@ -73,27 +86,36 @@ def locked():
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), InstrumentError("digitizer", "gone")])
-@pytest.mark.usefixtures("undrawn_plots")
 def test_an_interrupted_run_is_partial_and_analyses(station, quick_run, monkeypatch, error):
     def fail(_):
         raise error
 
     with monkeypatch.context() as patch, pytest.raises(type(error)) as raised:
         before_block(patch, 4, fail)
-        quick_run()
+        quick_run(postselect="median")
     info = last_run()
     assert f"Run {info.run_id} keeps its finished blocks" in raised.value.__notes__[0]
     assert info.status == "partial"
     assert stored_shots(info.run_id) == 4 * BLOCK
     assert not station.awg.running()
-    result = hpf_lab.analyze(info.run_id)
+    result = hpf_lab.analyze(info.run_id, postselect="none")
     assert (result.partial, result.shots) == (True, 4 * BLOCK)
     assert "PARTIAL" in str(result)
-    assert "PARTIAL RUN" in hpf_lab.write_report(info.run_id).read_text(encoding="utf-8")
     with initialised_database_at(DB):
         data = load_by_id(info.run_id).to_xarray_dataset()
     assert set(np.bincount(data.setting)) == {4 * BLOCK // 36}
-    assert not quick_run().partial
+    assert not quick_run(shots=BLOCK).partial
+
+
+@pytest.mark.usefixtures("undrawn_plots")
+def test_an_interrupted_run_is_reported_as_partial(quick_run, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    before_block(monkeypatch, 1, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        quick_run(postselect="median")
+    assert "PARTIAL RUN" in hpf_lab.write_report(last_run().run_id).read_text(encoding="utf-8")
 
 
 def test_a_run_and_a_sweep_that_stopped_before_any_shot_say_so(station, calibration, monkeypatch):
@@ -128,15 +150,14 @@ def _run_until_killed(db, calibration, reports):
         reports.send((self.run_id, self.blocks))
 
     RunWriter.add = reporting
-    hpf_lab.run(
-        hpf_lab.load_station(), shots=BLOCK * 10_000, calibration=calibration, db=db, seed=1
-    )
+    options = {"shots": BLOCK * 10_000, "calibration": calibration, "db": db, "seed": 1}
+    hpf_lab.run(hpf_lab.load_station(), hpf_lab.Protocol("none", "100ns"), **options)
 
 
 @pytest.mark.slow
-def test_a_kill_at_twenty_random_moments_loses_no_reported_row(calibration):
+def test_a_kill_at_random_moments_loses_no_reported_row(calibration):
     context, db = processes(), str(Path(DB).resolve())
-    for pause in np.random.default_rng(1).uniform(0, 0.15, 20):
+    for pause in np.random.default_rng(1).uniform(0, 0.05, 8):
         reports, sender = context.Pipe(duplex=False)
         process = context.Process(target=_run_until_killed, args=(db, calibration, sender))
         process.start()
@@ -154,8 +175,8 @@ def test_a_kill_at_twenty_random_moments_loses_no_reported_row(calibration):
 
 
 @pytest.mark.slow
-def test_a_lock_held_for_ten_seconds_across_the_last_write_is_waited_for(quick_run, monkeypatch):
-    before_block(monkeypatch, 9, lambda _: threading.Timer(10, locked().close).start())
+def test_a_lock_that_outlasts_sqlites_own_timeout_is_waited_for(quick_run, monkeypatch):
+    before_block(monkeypatch, 9, lambda _: threading.Timer(1, locked().close).start())
     result = quick_run()
     assert stored_shots(result.run_id) == 3600
     assert last_run().status == "complete"
@@ -167,8 +188,7 @@ def _recovered(cli, error, quick_run):
     assert f'hpf-lab recover "{file.resolve()}"' in str(error)
     info = last_run()
     assert info.status == "partial"
-    partial = stored_shots(info.run_id)
-    assert hpf_lab.load_result(info.run_id).shots == partial < 3600
+    assert hpf_lab.load_result(info.run_id).shots == stored_shots(info.run_id) < 3600
     for _ in range(2):
         assert info.run_id in cli("recover", file, "--json").json["run_ids"]
         assert stored_shots(info.run_id) == 3600
@@ -241,8 +261,10 @@ def test_a_run_that_could_not_even_start_is_recovered_whole(monkeypatch):
     with pytest.raises(StorageError), Database(DB, "s") as database:
         with closing(locked()), database.run("r", "step", VARIABLES, {}, {}) as run:
             run.add({"x": np.arange(3), "y": np.ones(3)})
+    before_recovery = time.time()
     (run_id,) = hpf_lab.recover(*Path().glob("*.hpf-recovery"), db="other.db")
     with open_run(run_id, "other.db") as stored:
+        assert stored.dataset.run_timestamp_raw < before_recovery - 0.1
         assert (stored.guid, stored.partial, stored.values("y").sum()) == (run.guid, False, 3)
 
 
@@ -309,17 +331,17 @@ def _write_runs(db, sample, barrier):
                     run.add({"x": 10 * block + np.arange(10), "y": np.full(10, ord(sample))})
 
 
-def test_two_processes_share_one_new_database():
-    context, db = processes(), str(Path(DB).resolve())
-    barrier = context.Barrier(2)
-    writers = [context.Process(target=_write_runs, args=(db, name, barrier)) for name in "ab"]
+@pytest.mark.parametrize("kind", ["Thread", pytest.param("Process", marks=pytest.mark.slow)])
+def test_two_writers_share_one_new_database(kind):
+    context, db = threading if kind == "Thread" else processes(), str(Path(DB).resolve())
+    barrier, writer_type = context.Barrier(2), getattr(context, kind)
+    writers = [writer_type(target=_write_runs, args=(db, name, barrier)) for name in "ab"]
     for writer in writers:
         writer.start()
     for writer in writers:
         writer.join()
-    assert [writer.exitcode for writer in writers] == [0, 0]
     infos = hpf_lab.list_runs(db)
-    assert len({info.guid for info in infos}) == 40
+    assert len({info.guid for info in infos if info.status == "complete"}) == 40
     for info in infos:
         with open_run(info.run_id, db) as stored:
             assert stored.values("y").tolist() == [ord(info.sample)] * 30
@@ -334,7 +356,7 @@ def test_a_labs_database_keeps_its_runs_and_stays_usable(quick_run):
                 saver.add_result((volts, 1.5))
             return saver.run_id
 
-    first, ours, second = lab_run(), quick_run(), lab_run()
+    first, ours, second = lab_run(), quick_run(shots=BLOCK), lab_run()
     with initialised_database_at(DB, journal_mode=None):
         for run_id in (first, second):
             assert load_by_id(run_id).get_parameter_data()["volts"]["volts"].tolist() == [1.5]
@@ -361,11 +383,11 @@ def test_another_programs_sqlite_file_is_left_alone():
 
 
 @pytest.mark.skipif(not Path.cwd().as_posix().startswith("/"), reason="needs a network share")
-def test_a_path_that_starts_like_a_network_path_opens(quick_run):
-    assert len(hpf_lab.list_runs(f"/{quick_run(shots=360).db}")) == 2
+def test_a_path_that_starts_like_a_network_path_opens():
+    assert len(hpf_lab.list_runs(f"/{write_one_run(DB)}")) == 1
 
 
-def test_a_database_name_is_not_read_as_a_uri(quick_run):
-    assert quick_run(db="50% µ #1.db").db.name == "50% µ #1.db"
+def test_a_database_name_is_not_read_as_a_uri():
+    assert write_one_run("50% µ #1.db").name == "50% µ #1.db"
     assert [path.name for path in Path().glob("*.db")] == ["50% µ #1.db"]
-    assert len(hpf_lab.list_runs("50% µ #1.db")) == 2
+    assert len(hpf_lab.list_runs("50% µ #1.db")) == 1

@@ -12,11 +12,12 @@ from hpf_drivers import InputError
 _DELIMITERS = ",;\t| "
 _LINES_ABOVE_THE_HEADER = 200
 # A spreadsheet's error, such as #DIV/0! or ####, is not a comment.
-_COMMENT = re.compile(r'\s*"?#(?!#+"?([,;\t]|$)|[A-Z/0]+[!?]|N/A|NV\b)')
+_SHEET_ERROR = re.compile(r"#(#+|[¡¿]?[^\W\da-z_][^\sa-z]*[!?]|N/?[A-Z])")
 _COMMENT_MARK = re.compile(r"\s*[#%]+\s*")
 # Between spaces, a unit in brackets or after a slash belongs to the word before it.
 _SPACED_HEADING = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+)?')
-_RULE = re.compile(r":?-{2,}:?|`{3}|")
+# What Markdown puts under a header, and after a table.
+_RULE = re.compile(r"\s*(\|?(\s*:?-+:?\s*\|)+(\s*:?-+:?)?|```)\s*")
 
 Row = tuple[int, list[str]]
 """The line on which a row starts, and its cells."""
@@ -93,13 +94,19 @@ def _header_at(lines: Sequence[str], start: int, delimiter: str) -> tuple[list[s
 
 def _body(lines: Sequence[str], start: int, delimiter: str) -> Iterator[Row]:
     while start < len(lines):
-        if _COMMENT.match(lines[start]) and not lines[start].lstrip().startswith('"'):
+        line = lines[start]
+        if _RULE.fullmatch(line) or _is_comment(line.strip(" ").split(delimiter)[0]):
+            # It is not parsed, since a quotation mark in it means nothing.
             start += 1
             continue
         cells, end = _record_at(lines, start, delimiter)
-        if not (_COMMENT.match(lines[start]) or all(map(_RULE.fullmatch, cells))):
+        if any(cells) and not _is_comment(cells[0]):
             yield start + 1, cells
         start = end
+
+
+def _is_comment(first_cell: str) -> bool:
+    return first_cell.startswith("#") and not _SHEET_ERROR.fullmatch(first_cell.strip())
 
 
 def _width(lines: Sequence[str], start: int, delimiter: str) -> int:

@@ -22,6 +22,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PROVEN_GROUPS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}[.,]\d")
 # Remarks, and the names under which pandas writes a row's number.
 _IGNORED = re.compile(r"(comment|note|remark)s?|index|level_\d+|unnamed: \d+(\.\d+)?|#|", re.I)
+# From NumPy 2, a number's repr names its type.
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int)\d+\((.*)\)")
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 _UNIT = re.compile(r"(?!nan$|inf)(1?\s*/\s*)?([^\W\d]|[°%]).*")
@@ -61,13 +62,14 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
             "found no header row. A gain curve starts with 'time,gain' and a table with "
             "'start,stop,delta_v,angle'"
         )
-    (header_at, header), body, delimiter = rows.header, rows.body, rows.delimiter
+    (header_at, header), delimiter = rows.header, rows.delimiter
+    body = [(n, [_NUMPY_SCALAR.sub(r"\1", cell) for cell in cells]) for n, cells in rows.body]
     units_at, row_units = body.pop(0) if body and _is_units_row(header, body[0][1]) else (0, [])
     if not body:
         raise InputError(f"line {header_at}: there are no rows below the header")
     _refuse_values_without_heading(header, body)
     numeric = [not _IGNORED.fullmatch(heading) for heading in header]
-    numbers = [(n, _NUMPY_SCALAR.sub(r"\1", x)) for n, row in body for x in compress(row, numeric)]
+    numbers = [(n, x) for n, row in body for x in compress(row, numeric)]
     thousands = _thousands_mark(numbers)
     _refuse_unclear_marks([(n, _ungrouped(x, thousands)) for n, x in numbers], delimiter, thousands)
 
@@ -85,7 +87,10 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
         unit_factor(written, units[name], f"{where}: {name}")
         if below := _unit_in("".join(row_units[index : index + 1])):
             written = _agreed(written, below, units[name], f"line {units_at}: {name}")
-        column = {n: _plain("".join(cells[index : index + 1]), thousands) for n, cells in body}
+        column = {
+            n: _ungrouped("".join(cells[index : index + 1]), thousands).replace(",", ".")
+            for n, cells in body
+        }
         values[name] = np.array(
             [_number(cell, written, units[name], f"line {n}: {name}") for n, cell in column.items()]
         )
@@ -114,11 +119,6 @@ def _thousands_mark(numbers: list[tuple[int, str]]) -> str:
 def _ungrouped(cell: str, thousands: str) -> str:
     found = re.match(rf"[-+−]?[1-9]\d{{0,2}}([ '’{thousands}])\d{{3}}(\1\d{{3}})*(?!\d)", cell)
     return found[0].replace(found[1], "") + cell[found.end() :] if found else cell
-
-
-def _plain(cell: str, thousands: str) -> str:
-    """A number with a decimal point, and without the type that NumPy's ``repr`` puts round it."""
-    return _ungrouped(_NUMPY_SCALAR.sub(r"\1", cell), thousands).replace(",", ".")
 
 
 def _split_heading(heading: str) -> tuple[str, str]:
