@@ -156,12 +156,12 @@ class Figures(dict[str, Figure]):
     tone_band = _("Tone", "Hz", "Width of the narrower qubit's response to the tone", 20e6, 0, 0.5)
     tone_reach = _("Tone", "Hz", "How far from the tone either qubit responds", 28e6, 0, 0.5)
     tone_leakage = _("Tone", "V", "Leakage of the tone's carrier, before it is nulled", 0, 3e-3)
-    tone_offset_x = _("Tone", "V", "Steady volts on I that null the tone's mixer", 0, 3e-3)
-    tone_offset_y = _("Tone", "V", "Steady volts on Q that null the tone's mixer", 0, 3e-3)
+    tone_offset_x = _("Tone", "V", "Steady volts on I that null the tone's mixer", 0, 5e-4)
+    tone_offset_y = _("Tone", "V", "Steady volts on Q that null the tone's mixer", 0, 5e-4)
     cavity_count = _("Tone", "", "How many cavities the search found")
 
     time_of_flight = _("Readout", "s", "From the tone's start to the digitizer", 0, 8e-9)
-    readout_length = _("Readout", "s", "Of the strong readout", None, 0, 0.001)
+    readout_length = _("Readout", "s", "Of the strong readout", None, 0, 0.2)
     readout_gain = _("Readout", "V", "The strong readout's I for one unit of X", None, 0, 0.03)
     readout_offset = _("Readout", "V", "Its I midway between |00> and |11>", None, 5e-4)
     readout_noise = _("Readout", "", "Its noise in one shot, in units of X", None, 0, 0.08)
@@ -221,12 +221,9 @@ CATALOGUE = _declared_in(Figures) | {
     for qubit in QUBITS
 }
 """Each declared figure, by its stored name."""
-TRIMMED = {
-    "gain_trim": ("q_loop_gain", "signal_gain"),
-    "axis_trim": ("q_frequency_shift", "q_stark_shift", "q_stark_phase"),
-    "frequency_trim": ("q_frequency_shift", "q_stark_shift"),
-}
-"""For each trim, the figures whose staleness it can make up for."""
+TRIMS = ("q_gain_trim", "q_axis_trim", "q_frequency_trim")
+TRIMMED = ("q_loop_gain", "signal_gain", "q_frequency_shift", "q_stark_shift", "q_stark_phase")
+"""The figures whose staleness the trims can make up for."""
 
 
 def declared(name: str) -> Declared:

@@ -14,7 +14,7 @@ _RATE_OF = {
     "slow_dephasing_time": "slow_dephasing_rate",
 }
 """A lifetime is kept as its rate, which can be 0. T1 comes first, since Tφ needs it."""
-_BEHIND_ETA = ("eta_k", "k", "signal_arc", "digitizer_noise")
+_BEHIND_ETA = ("eta_k", "k", "signal_arc", "field_arc", "signal_mismatch", "digitizer_noise")
 
 
 def kept_as(name: str) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from ..._base.errors import CalibrationError, HpfWarning
 from ...results.basis import Basis, Renewal, Situation
 from ...results.calibration import Calibration
-from ...results.catalogue import CATALOGUE, TRIMMED, spelt_out
+from ...results.catalogue import CATALOGUE, TRIMMED, TRIMS, spelt_out
 from ...results.derived import fresh_efficiency, kept_as, resolved
-from ...results.figure import QUBITS, Figure
+from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
 from ...storage import Database, Variable
@@ -136,15 +136,11 @@ class Ledger:
 
     def _figures(self) -> dict[str, Figure]:
         figures = {n: x for n, x in self.known.items() if x.is_known or n in self._kept_guesses}
-        for qubit in QUBITS:
-            for trim, corrected in TRIMMED.items():
-                # A trim that made up for a stale figure would now count twice.
-                if any(
-                    has_moved(name, self.base.figures[name], figures[name])
-                    for name in spelt_out(corrected, [qubit])
-                    if name in self.base.figures and name in figures
-                ):
-                    figures.pop(f"{qubit}_{trim}", None)
+        before = self.base.figures
+        both = (x for x in spelt_out(TRIMMED) if x in before and x in figures)
+        # Trims that made up for a stale figure would count twice. They only hold together.
+        if any(has_moved(name, before[name], figures[name]) for name in both):
+            return {name: x for name, x in figures.items() if name not in spelt_out(TRIMS)}
         return figures
 
     def store(self, database: Database, renewal: Renewal | None, renewed: bool) -> Calibration:

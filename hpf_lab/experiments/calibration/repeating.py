@@ -1,5 +1,0 @@
-"""Moved to `update`."""
-
-from .update import refresh_allowance
-
-__all__ = ["refresh_allowance"]

@@ -1,0 +1,314 @@
+"""The engine, on a toy schedule whose steps read their figures off a table in milliseconds."""
+
+import json
+import warnings
+from types import SimpleNamespace
+
+import pytest
+from qcodes.instrument_drivers.mock_instruments import DummyInstrument
+
+import hpf_lab
+from hpf_lab import Experiment, Figure, Fit, InputError, RefusedError, StepPlan, Variable
+from hpf_lab.experiments.calibration.reuse import mismatches, usable_calibration
+from hpf_lab.experiments.calibration.update import store_trims, update_time, updated
+from hpf_lab.station.bench import Bench
+from hpf_lab.storage import Database
+
+pytestmark = pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+
+SHOTS = 400
+STEPS = {
+    "search": {"gives": ("q1_pi_amplitude",), "uses": ("pulse_length",), "error": 0.05},
+    "pulse": {"gives": ("q1_pi_amplitude",), "uses": ("pulse_shape",), "drifts": True},
+    "T1": {"gives": ("q_relaxation_rate",), "drifts": True},
+    "T2": {"gives": ("q_decay_rate",), "needs": ("q_relaxation_rate",)},
+    "scale": {
+        "gives": ("eta_k", "signal_gain"),
+        "uses": ("measurement_amplitude",),
+        "drifts": True,
+    },
+    "dephasing": {"gives": ("k",), "needs": ("eta_k",), "drifts": True},
+    "response": {"gives": ("readout_assignment",), "needs": ("k",), "uses": ("reset_time",)},
+}
+
+
+@pytest.fixture
+def toy(monkeypatch):
+    truth = {"q1_pi_amplitude": 0.3, "eta_k": 5e5, "signal_gain": 4e-3, "k": 1.25e6}
+    truth |= {"readout_assignment": 0.9}
+    truth |= {f"q{n}_{x}_rate": 5e4 for n in "12" for x in ("relaxation", "decay")}
+    toy = SimpleNamespace(truth=truth, taken=[], broken=set(), errors={})
+
+    class Toy(Experiment):
+        axis, heralded, uses, error = Variable("x", "x"), False, (), 0.001
+
+        def plan(self):
+            return StepPlan([0.0], {"a": [self.shot().tone(7e-7, 0.0).segment()]}, SHOTS)
+
+        def fit(self, data):
+            is_check = data["a_shots"][0] < SHOTS
+            toy.taken.append(f"{self.name}?" if is_check else self.name)
+            is_lost = abs(self.value("q1_pi_amplitude") / truth["q1_pi_amplitude"] - 1) > 0.2
+            if self.name in toy.broken or (self.name == "pulse" and is_lost):
+                raise hpf_lab.CalibrationError("lost")
+            error = toy.errors.get(toy.taken[-1], self.error)
+            names = self.spelt_out(self.gives)
+            figures = {x: Figure(value=truth[x], error=error * truth[x]) for x in names}
+            readout = hpf_lab.Readout(edges=[0], counts=[[1, 1]] * 4, levels=[(0, 0)] * 4)
+            return Fit(figures, readout=readout if self.name == "response" else None)
+
+    def steps(settings, known, *_):
+        return (type("Step", (Toy,), each)(name, settings, known) for name, each in STEPS.items())
+
+    def again(**options):
+        toy.taken.clear()
+        toy.calibration = hpf_lab.calibrate(toy.station, seed=1, **options)
+        return toy.taken
+
+    monkeypatch.setattr("hpf_lab.experiments.calibration.steps.order.steps", steps)
+    monkeypatch.setattr("hpf_lab.experiments.calibration.update._TIME_TO_CHECK", 0.1)
+    with hpf_lab.load_station() as toy.station:
+        toy.again = again
+        toy.caveats = lambda: " ".join(mismatches(toy.calibration, Bench(toy.station), "unnamed"))
+        yield toy
+
+
+@pytest.fixture
+def done(toy):
+    toy.again()
+    return toy
+
+
+def full(taken):
+    return [name for name in taken if not name.endswith("?")]
+
+
+def test_a_figure_knows_its_origin_its_step_and_its_time(done):
+    calibration = hpf_lab.load_calibration()
+    found, step = calibration["q1_pi_amplitude"], calibration.steps[1]
+    assert (found.origin, found.step, found.timestamp) == ("measured", "pulse", step.timestamp)
+    assert (calibration["eta"].origin, calibration["eta"].value) == ("derived", 0.4)
+    assert calibration["q1_t1"].origin == "derived"
+
+
+def test_with_nothing_changed_an_update_only_checks_and_renews_the_age(done):
+    old = done.calibration.model_copy(update={"timestamp": 0.0})
+    assert done.again(update=True, calibration=old) == ["pulse?", "T1?", "scale?", "dephasing?"]
+    assert done.calibration.figures == old.figures
+    assert done.calibration.renewal.fridge_time <= 0.101
+    assert not done.caveats()
+
+
+def test_repeating_one_step_does_not_renew_the_age(done):
+    done.again(only="T1", calibration=done.calibration.model_copy(update={"timestamp": 0.0}))
+    assert "hours old" in done.caveats()
+
+
+def test_a_setting_makes_stale_just_the_steps_that_use_it_and_is_named_with_its_values(done):
+    done.station.setup.reset_time(5e-4)
+    words = "setup.reset_time = 0.0001 (now 0.0005), which makes 'response' stale"
+    assert words in done.caveats()
+    done.again(only="T1")
+    assert words in done.caveats()
+    assert full(done.again(update=True)) == ["response"]
+    assert not done.caveats()
+
+
+def test_a_changed_tone_is_refused_for_a_run_and_repeats_only_what_rests_on_it(done):
+    done.station.setup.measurement_amplitude(0.06)
+    done.truth |= {"eta_k": 7.2e5, "k": 1.8e6}
+    bench = Bench(done.station)
+    with pytest.raises(InputError, match=r"amplitude = 0.05 \(now 0.06\).*--update"):
+        usable_calibration(bench, done.calibration, "hpf-lab.db", "unnamed", True)
+    assert update_time(bench, done.calibration) == pytest.approx(SHOTS * 100.7e-6)
+    done.taken.clear()
+    with Database("hpf-lab.db", "unnamed", seed=1, simulated=True) as database:
+        new = updated(bench, database, done.calibration)
+        assert updated(bench, database, new) is new
+    assert done.taken == ["scale", "dephasing", "response"]
+    assert (new["k"].value, new["eta"].value) == (1.8e6, pytest.approx(0.4))
+
+
+def test_a_moved_figure_leaves_a_lasting_caveat_on_the_steps_that_need_it(done):
+    done.truth["k"] *= 1.2
+    with warnings.catch_warnings(), pytest.raises(hpf_lab.HpfWarning, match="k moved from"):
+        warnings.simplefilter("error", hpf_lab.HpfWarning)
+        done.again(only="dephasing")
+    done.again(only="T1")
+    assert "which makes 'response' stale" in done.caveats()
+
+
+def test_small_moves_add_up_to_a_stale_step(done):
+    for stale in (False, True):
+        done.truth["k"] *= 1.03
+        done.again(only="dephasing")
+        assert ("'response' stale" in done.caveats()) == stale
+
+
+def test_a_check_finds_a_move_with_no_hint_and_what_rests_on_it_follows(done):
+    done.truth["q2_relaxation_rate"] *= 2
+    assert full(done.again(update=True)) == ["T1", "T2"]
+    assert done.calibration["q2_t1"].value == pytest.approx(10e-6)
+    assert "q2_relaxation_rate moved" in done.calibration.renewal.repeated["T1"]
+
+
+def test_a_failed_check_repeats_a_step_upstream_whose_check_was_too_rough_to_tell(done):
+    done.truth |= {"eta_k": 6e5, "k": 1.5e6}
+    done.errors["scale?"] = 0.1
+    assert full(done.again(update=True)) == ["scale", "dephasing", "response"]
+    assert done.calibration["eta"].value == pytest.approx(0.4)
+
+
+def test_a_refused_step_goes_back_to_its_search(done):
+    done.truth["q1_pi_amplitude"] = 0.45
+    assert full(done.again(update=True)) == ["pulse", "search", "pulse"]
+    assert done.calibration["q1_pi_amplitude"].error == pytest.approx(0.45e-3)
+
+
+def test_an_update_that_cannot_mend_a_step_stores_no_calibration(done):
+    done.broken.add("dephasing")
+    with pytest.raises(RefusedError, match="'dephasing' refused"):
+        done.again(update=True)
+    assert hpf_lab.load_calibration().guid == done.calibration.guid
+
+
+def test_a_search_replaces_a_refined_figure_only_if_it_has_moved(done):
+    done.truth["q1_pi_amplitude"] = 0.301
+    done.again(only="search")
+    assert done.calibration["q1_pi_amplitude"].step == "pulse"
+    done.truth["q1_pi_amplitude"] = 0.5
+    done.again(only="search")
+    assert "'search' has replaced its q1_pi_amplitude, which makes 'pulse' stale" in done.caveats()
+
+
+def test_the_labs_own_instrument_counts_however_it_is_set_until_the_checks_pass(toy):
+    flux = DummyInstrument("flux", gates=["bias"])
+    try:
+        toy.station.add_component(flux)
+        flux.bias(0.1)
+        toy.again()
+        flux.bias(0.1)
+        assert not toy.caveats()
+        flux.bias(0.9)
+        toy.again(only="T1")
+        assert "flux.bias = 0.1 (now 0.9)" in toy.caveats()
+        assert not full(toy.again(update=True))
+        assert not toy.caveats()
+    finally:
+        flux.close()
+
+
+def test_a_value_that_is_set_to_what_it_was_is_no_change(done):
+    done.station.set("device.eta", 0.4)
+    assert not done.caveats()
+    done.station.set("device.eta", 0.5)
+    assert "device.eta = 0.4 (now 0.5)" in done.caveats()
+    done.station.set("device.eta", 0.4)
+    done.station.device.k(2e6)
+    assert not done.caveats(), "a simulator's own figures are not read"
+
+
+@pytest.mark.parametrize(
+    ("setting", "first"),
+    [({}, "scale"), ({"pulse_shape": "square"}, "pulse"), ({"pulse_length": 25e-9}, "search")],
+)
+def test_a_resumed_calibration_keeps_just_the_steps_that_are_not_stale(toy, setting, first):
+    toy.broken.add("scale")
+    with pytest.raises(RefusedError) as refusal:
+        toy.again()
+    assert '--skip "scale"' in " ".join(refusal.value.__notes__)
+    toy.broken.clear()
+    for name, value in setting.items():
+        toy.station.setup.parameters[name](value)
+    taken = toy.again(resume=True)
+    assert taken[0] == first and taken[-3:] == ["scale", "dephasing", "response"]
+    assert "T1" not in taken and not toy.caveats()
+    assert [x.name for x in toy.calibration.steps if x.status == "measured"] == list(STEPS)
+
+
+def test_given_figures_replace_their_step_and_last_until_it_is_asked_for(toy):
+    toy.station.set("setup.given.q1_t1", "25 us")
+    assert "T1" not in toy.again(given={"q2_t1": Figure(value=30e-6, error=1e-6)})
+    calibration = toy.calibration
+    assert calibration["q1_t1"].value == calibration.to_dict()["q1_t1"] == 25e-6
+    assert calibration.device().t1 == (25e-6, 30e-6)
+    assert calibration["q2_t1"].error == pytest.approx(1e-6)
+    assert calibration.to_dict()["given"] == ["q1_t1", "q2_t1"]
+    assert "25 us (given)" in str(calibration)
+    assert "T1?" not in toy.again(update=True)
+    toy.again(only="T1")
+    assert toy.calibration.device().t1 == (25e-6, 20e-6)
+
+
+def test_a_given_figure_outranks_a_step_that_is_still_taken(toy):
+    assert "scale" in toy.again(given={"signal_gain": "5mV", "eta": 0.3})
+    assert (toy.calibration["signal_gain"].value, toy.calibration["eta"].value) == (5e-3, 0.3)
+
+
+def test_a_refused_step_can_be_skipped_and_its_guesses_are_flagged(toy):
+    toy.broken.add("T1")
+    with pytest.raises(RefusedError):
+        toy.again()
+    assert toy.again(resume=True, skip="t1") == ["T2", "scale", "dephasing", "response"]
+    assert "only guessed: q1_relaxation_rate" in toy.calibration.caveats[0]
+    assert "T1?" not in toy.again(update=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"given": {"q1_T1": 1e-5}}, "Did you mean 'q1_t1'"),
+        ({"given": {"eta": 1.2}}, "the given eta: 1.2 is above"),
+        ({"given": {"q1_t2": 0}}, "the given q1_t2: 0 is refused"),
+        ({"given": {"k": "1.3 MHz"}}, "ambiguous by 2 pi"),
+        ({"skip": "scael"}, "Did you mean 'scale'"),
+        ({"skip": "response"}, "tomography needs it"),
+    ],
+)
+def test_a_mistake_in_what_is_given_or_skipped_is_named_before_any_shot(toy, options, words):
+    with pytest.raises(InputError, match=words):
+        toy.again(**options)
+    assert not toy.taken
+
+
+def test_a_lifetime_from_a_labs_own_step_has_one_value_everywhere(done):
+    class Mine(Experiment):
+        axis = Variable("x", "x")
+
+        def plan(self):
+            return StepPlan([0.0], {"a": [self.shot().read()]}, 10)
+
+        def fit(self, data):
+            return Fit({"q1_t1": Figure(value=33e-6, error=1e-6, unit="s")})
+
+    done.again(only="mine", extra_steps=Mine)
+    found = done.calibration
+    assert found["q1_t1"].value == found.to_dict()["q1_t1"] == 33e-6
+    assert found.device().t1[0] == pytest.approx(33e-6)
+
+
+def test_a_trim_goes_when_the_figure_that_it_made_up_for_is_measured_anew(done):
+    with Database("hpf-lab.db", "unnamed", seed=1, simulated=True) as database:
+        trims = {"q1_gain_trim": Figure(value=1.4), "q1_axis_trim": Figure(value=0.1)}
+        store_trims(Bench(done.station), database, done.calibration, trims)
+    done.again(update=True)
+    assert done.calibration["q1_gain_trim"].value == 1.4
+    done.truth["signal_gain"] /= 1.4
+    done.again(update=True)
+    assert not any("trim" in name for name in done.calibration.figures)
+
+
+def test_history_and_compare_show_what_an_update_found(done, cli):
+    first = done.calibration.run_id
+    done.truth["k"] = 1.5e6
+    done.station.setup.reset_time(1.1e-4)
+    done.again(update=True)
+    history = cli("history", "k", "q1_t1", "--plot", "history.svg", "--json").json["figures"]
+    assert history["k"]["value"] == [1.25e6, 1.5e6]
+    assert history["q1_t1"]["value"] == [20e-6, 20e-6], "the check counts as a measurement"
+    assert "Did you mean 'k'" in cli("history", "K").err
+    found = cli("compare", first, "latest", "--json").json
+    assert found["differences"][0]["name"] == "k"
+    assert found["errors"]["k"] == pytest.approx(250 / (1.25**2 + 1.5**2) ** 0.5)
+    assert found["settings"] == [{"name": "setup.reset_time", "then": 1e-4, "now": 1.1e-4}]
+    assert "errors" in cli("compare", first).out and json.dumps(found)
