@@ -8,6 +8,7 @@ import sys
 MODULES = (
     *("hpf_lab", "hpf_lab.model", "hpf_lab.protocols", "hpf_lab.plots"),
     *("hpf_drivers", "hpf_drivers.alazar", "hpf_drivers.qblox", "hpf_drivers.tektronix"),
+    *("hpf_drivers.opx", "hpf_sim.opx"),
     *("hpf_sim", "hpf_sim.rack", "hpf_sim.qblox"),
 )
 JSON_COMMANDS = (

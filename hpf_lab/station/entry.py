@@ -18,7 +18,7 @@ from .._base.printing import prints_diverted
 from .._base.units import count, quantity
 from .file import Keys, StationFile, parameter_entries
 
-_EXTRAS = dict.fromkeys(("qblox_instruments", "q1simulator", "PySide6"), "qblox")
+_EXTRAS = dict.fromkeys(("qblox_instruments", "q1simulator", "PySide6"), "qblox") | {"qm": "opx"}
 _NUMERIC_OPTIONS = ("scale", "offset", "step", "inter_delay", "post_delay")
 
 
