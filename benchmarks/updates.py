@@ -38,7 +38,7 @@ def main(preset, names, db):
     with hpf_lab.load_station(settings=settings) as station:
         first = hpf_lab.calibrate(station, db=db, seed=1)
     print(f"A whole calibration takes {first.fridge_time:.0f} s of fridge time")
-    print(f"{'change':<12}{'update (s)':>11}{'stale F':>9}{'updated':>9}{'whole':>9}  repeated")
+    print(f"{'change':<12}{'update (s)':>11}{'stale F':>9}{'updated':>9}{'whole':>9}")
     for seed, name in enumerate(names, 2):
         with hpf_lab.load_station(settings=settings) as station:
             for path, changed in CHANGES[name].items():
@@ -53,8 +53,8 @@ def main(preset, names, db):
             spent = station.device.fridge_time - start
             updated = true_fidelity(station, update, db)
             whole = true_fidelity(station, hpf_lab.calibrate(station, db=db, seed=seed), db)
-        steps = "; ".join(update.renewal.repeated)
-        print(f"{name:<12}{spent:11.1f}{stale:9.3f}{updated:9.3f}{whole:9.3f}  {steps}", flush=True)
+        steps = "".join(f"\n    {step}: {why}" for step, why in update.renewal.repeated.items())
+        print(f"{name:<12}{spent:11.1f}{stale:9.3f}{updated:9.3f}{whole:9.3f}{steps}", flush=True)
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ class Ledger:
         self._unsettled: dict[str, Experiment] = {}
         self._declared = {x.name: x for x in recipe.steps(self.known) if isinstance(x, Experiment)}
         self._give_bases()
+        self.drop_obsolete(set(self._declared))
 
     def _give_bases(self) -> None:
         """A step of version 2 rests on what it declares today, and on the settings of the whole."""
@@ -119,13 +120,17 @@ class Ledger:
                 self.steps[place] = result.model_copy(update={"basis": basis})
 
     def drop_obsolete(self, offered: set[str]) -> None:
-        """Forget those stale steps of ours that are not ``offered``, since none calls for them."""
-        self.steps = [
+        """Forget each stale step of ours that is not ``offered``, and what only it gave."""
+        obsolete = [
             step
             for step in self.steps
-            if step.name in offered
-            or not (step.basis and step.basis.uses is not None and self.why_stale(step))
+            if step.name not in offered and step.basis and step.basis.uses is not None
+            if self.why_stale(step)
         ]
+        self.steps = [step for step in self.steps if step not in obsolete]
+        kept = {name for step in self.steps for name in step.figures} | given_names(self.base)
+        for name in {name for step in obsolete for name in step.figures} - kept:
+            self.known.pop(name, None)
 
     def vouch(self) -> None:
         """Every check has passed, so each step that is not stale holds for the present station."""

@@ -50,13 +50,22 @@ def moved_text(name: str, before: Figure, now: Figure) -> str:
     return f"{name} moved from {before} to {now}"
 
 
+def _in_force(name: str, figures: Figures, situation: Situation) -> Figure | None:
+    """The figure ``name``, or what stands for it while there is none."""
+    if name in figures:
+        return figures[name]
+    line = CATALOGUE.get(name)
+    value = getattr(situation.settings, name, line and line.absent)
+    return None if value is None else Figure(value=value, unit=line.unit if line else "")
+
+
 def basis_of(step: Experiment, situation: Situation, figures: Figures) -> Basis:
     """What ``step`` rests on, if it is taken in ``situation`` and with ``figures``."""
-    needs = (name for name in step.spelt_out(step.needs) if name in figures)
+    needs = {name: _in_force(name, figures, situation) for name in step.spelt_out(step.needs)}
     return Basis(
         situation=situation.key,
         uses=None if step.uses is None else list(step.uses),
-        needs={name: figures[name].value for name in needs},
+        needs={name: figure.value for name, figure in needs.items() if figure},
     )
 
 
@@ -97,7 +106,7 @@ def why_stale(
     used = changed.keys() - _HARMLESS if uses is None else uses
     moved = []
     for name, value in step.basis.needs.items():
-        if present := figures.get(name):
+        if name not in changed and (present := _in_force(name, figures, now)):
             before = present.model_copy(update={"value": value, "error": 0.0})
             if has_moved(name, before, present):
                 moved.append(moved_text(name, before, present))

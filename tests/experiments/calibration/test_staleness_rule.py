@@ -18,12 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
 
 SHOTS = 400
 STEPS = {
-    "search": {"gives": ("q1_pi_amplitude",), "uses": ("pulse_length",), "error": 0.05},
+    "search": {"gives": ("q_pi_amplitude",), "uses": ("pulse_length",), "error": 0.05},
     "pulse": {"gives": ("q1_pi_amplitude",), "uses": ("pulse_shape",), "drifts": True},
     "T1": {"gives": ("q_relaxation_rate",), "drifts": True},
     "T2": {"gives": ("q_decay_rate",), "needs": ("q_relaxation_rate",)},
+    "amplitude": {"gives": ("measurement_amplitude",), "uses": ("target_k",)},
     "scale": {
-        "gives": ("eta_k", "signal_gain"),
+        "needs": ("measurement_amplitude",),
+        "gives": ("eta_k", "signal_gain", "signal_offset"),
         "uses": ("measurement_amplitude",),
         "drifts": True,
     },
@@ -35,7 +37,8 @@ STEPS = {
 @pytest.fixture
 def toy(monkeypatch):
     truth = {"q1_pi_amplitude": 0.3, "eta_k": 5e5, "signal_gain": 4e-3, "k": 1.25e6}
-    truth |= {"readout_assignment": 0.9}
+    truth |= {"readout_assignment": 0.9, "signal_offset": 1e-3, "q2_pi_amplitude": 0.3}
+    truth |= {"measurement_amplitude": 0.07}
     truth |= {f"q{n}_{x}_rate": 5e4 for n in "12" for x in ("relaxation", "decay")}
     toy = SimpleNamespace(truth=truth, taken=[], broken=set(), errors={})
 
@@ -58,7 +61,11 @@ def toy(monkeypatch):
             return Fit(figures, readout=readout if self.name == "response" else None)
 
     def steps(settings, known, *_):
-        return (type("Step", (Toy,), each)(name, settings, known) for name, each in STEPS.items())
+        return (
+            type("Step", (Toy,), each)(name, settings, known)
+            for name, each in STEPS.items()
+            if name != "amplitude" or settings.target_k
+        )
 
     def again(**options):
         toy.taken.clear()
@@ -127,6 +134,14 @@ def test_a_changed_tone_is_refused_for_a_run_and_repeats_only_what_rests_on_it(d
         assert updated(bench, database, new) is new
     assert done.taken == ["scale", "dephasing", "response"]
     assert (new["k"].value, new["eta"].value) == (1.8e6, pytest.approx(0.4))
+
+
+def test_a_target_k_that_is_set_or_taken_back_repeats_what_rests_on_the_tone(done):
+    done.station.setup.target_k(2e6)
+    assert full(done.again(update=True)) == ["amplitude", "scale"]
+    done.station.setup.target_k(0)
+    assert full(done.again(update=True)) == ["scale"]
+    assert "measurement_amplitude" not in done.calibration and not done.caveats()
 
 
 def test_a_moved_figure_leaves_a_lasting_caveat_on_the_steps_that_need_it(done):
@@ -223,7 +238,9 @@ def test_a_resumed_calibration_keeps_just_the_steps_that_are_not_stale(toy, sett
     taken = toy.again(resume=True)
     assert taken[0] == first and taken[-3:] == ["scale", "dephasing", "response"]
     assert "T1" not in taken and not toy.caveats()
-    assert [x.name for x in toy.calibration.steps if x.status == "measured"] == list(STEPS)
+    assert [x.name for x in toy.calibration.steps if x.status == "measured"] == [
+        x for x in STEPS if x != "amplitude"
+    ]
 
 
 def test_given_figures_replace_their_step_and_last_until_it_is_asked_for(toy):
@@ -231,13 +248,13 @@ def test_given_figures_replace_their_step_and_last_until_it_is_asked_for(toy):
     assert "T1" not in toy.again(given={"q2_t1": Figure(value=30e-6, error=1e-6)})
     calibration = toy.calibration
     assert calibration["q1_t1"].value == calibration.to_dict()["q1_t1"] == 25e-6
-    assert calibration.device().t1 == (25e-6, 30e-6)
+    assert calibration.device().t1 == pytest.approx((25e-6, 30e-6))
     assert calibration["q2_t1"].error == pytest.approx(1e-6)
     assert calibration.to_dict()["given"] == ["q1_t1", "q2_t1"]
     assert "25 us (given)" in str(calibration)
     assert "T1?" not in toy.again(update=True)
     toy.again(only="T1")
-    assert toy.calibration.device().t1 == (25e-6, 20e-6)
+    assert toy.calibration.device().t1 == pytest.approx((25e-6, 20e-6))
 
 
 def test_a_given_figure_outranks_a_step_that_is_still_taken(toy):
