@@ -1,6 +1,7 @@
 """Why a step was refused: the picture to show, and the causes that any step's data can point to."""
 
 import logging
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,11 @@ from .step import Columns, Experiment
 
 _log = logging.getLogger(__name__)
 _FEWEST_POINTS_TO_JUDGE = 12
+_NO_CAUSE = Cause(
+    "The data points to no further cause",
+    "Look in the step's plot at where the points leave the model, and repeat the step to see "
+    "whether they do so again",
+)
 
 
 class RefusedError(CalibrationError):
@@ -45,11 +51,15 @@ def _failed_fit(error: BaseException | None) -> ModelFit | None:
     return None
 
 
+def _is_drawn(fit: ModelFit, panels: list[Curves]) -> bool:
+    return any(panel.reduced_chi_square == fit.reduced_chi_square for panel in panels)
+
+
 def refused_curves(experiment: Experiment, data: Columns, error: BaseException) -> list[Curves]:
     """The fits that the step made before ``error``, and beside them what it measured."""
     axis, panels = experiment.axis, list(experiment.drawn)
     fit = _failed_fit(error)
-    if fit is not None and np.isfinite(fit.fitted).all():
+    if fit is not None and np.isfinite(fit.fitted).all() and not _is_drawn(fit, panels):
         x = data[axis.name]
         if fit.measured.shape[-1:] != x.shape:
             axis, x = Variable("index", "Point"), np.arange(fit.measured.shape[-1], dtype=float)
@@ -72,7 +82,8 @@ def likely_causes(experiment: Experiment, data: Columns, error: BaseException) -
     except Exception:
         # Bad data can break the diagnosis too. The refusal must still reach the user.
         _log.debug("no causes for %r", experiment.name, exc_info=True)
-    return [*causes, *_misfit_causes(_failed_fit(error)), *_short_reset(experiment)]
+    causes += [*_misfit_causes(_failed_fit(error)), *_short_reset(experiment)]
+    return causes or [_NO_CAUSE]
 
 
 def _dead_input(data: Columns) -> Iterator[Cause]:
@@ -107,12 +118,16 @@ def _misfit_causes(fit: ModelFit | None) -> Iterator[Cause]:
 
 
 def _short_reset(experiment: Experiment) -> Iterator[Cause]:
-    reset = experiment.settings.reset_time
-    rates = [qubit.relaxation_rate for qubit in experiment.known.qubits]
-    lifetimes = [1 / rate.value for rate in rates if rate.is_known and rate.value > 2 * rate.error]
-    if lifetimes and reset < LIFETIMES_TO_RESET * max(lifetimes):
+    reset, known = experiment.settings.reset_time, experiment.known
+    carried = known.carried_population
+    if carried.is_known and carried.value + 2 * carried.error < math.exp(-LIFETIMES_TO_RESET):
+        # The lab resets its qubits actively.
+        return
+    rates = (qubit.relaxation_rate for qubit in known.qubits)
+    slowest = min((max(x.value, 0) + x.error for x in rates if x.is_known), default=math.inf)
+    if 0 < slowest * reset < LIFETIMES_TO_RESET:
         yield Cause(
-            f"T1 is {max(lifetimes) * 1e6:.3g} us and the reset {reset * 1e6:.3g} us, so shots "
-            "start where the last one ended",
-            f"Raise setup.reset_time to {5 * max(lifetimes) * 1e6:.0f} us",
+            f"T1 is about {1e6 / slowest:.3g} us or more and the reset {reset * 1e6:.3g} us, so "
+            f"{math.exp(-slowest * reset):.0%} of an excitation reaches the next shot",
+            f"Raise setup.reset_time to at least {(LIFETIMES_TO_RESET + 1) * 1e6 / slowest:.0f} us",
         )

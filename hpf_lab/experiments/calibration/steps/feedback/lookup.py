@@ -16,18 +16,16 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtr
 
-from hpf_drivers import FeedbackTable, Rig, Sequence, Window
+from hpf_drivers import FeedbackTable, Sequence, Window
 
 from ....._base.errors import CalibrationError
 from ....._base.grid import to_grid
 from .....analysis.fitting import Guess, fit_model, require_explained
 from .....model.operators import Complexes, Floats
-from .....results.catalogue import Figures
 from .....results.figure import Cause, Figure
-from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.shot import FLIP, READ_X
-from ...step import Columns, Experiment, Fit, Skipped, StepPlan
+from ...step import Columns, Experiment, Fit, StepPlan
 
 NAME = "known table"
 _EDGE = 0.6
@@ -157,11 +155,3 @@ class KnownTable(Experiment):
                 "The pulse comes at the right signal, but too weak or a little late",
                 "Raise the latency of {controller}, and check its output's gain",
             )
-
-
-def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment | Skipped]:
-    """The test of the look-ups, if the controller takes tables. Arguments as `order.steps`."""
-    if "lookup" in rig.controller.limits.kinds:
-        yield KnownTable(NAME, settings, known)
-    else:
-        yield Skipped(NAME, f"{rig.controller.name} takes no look-up tables")

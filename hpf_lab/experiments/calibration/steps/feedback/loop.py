@@ -243,6 +243,7 @@ class LoopResponse(_Burst):
     def __init__(self, settings: Settings, known: Figures, first: bool) -> None:
         super().__init__(f"loop response{', search' if first else ''}", settings, known)
         self._first, self.drifts = first, not first
+        self.needs = () if first else ("time_of_flight", "amplifier_time_constant")
         self._rows = list(itertools.product(QUBITS, ["low"] if first else _GAINS))
 
     def _cuts(self) -> Floats:
@@ -409,7 +410,10 @@ class LoopResponse(_Burst):
         for qubit in QUBITS:
             (sizes, covariances), (_, errors) = self._invariants(data, qubit, "low")
             if sizes[0] < 0.7 * sizes.max() or sizes[-1] > 0.9 * sizes[0]:
-                yield Cause(f"The burst does not turn {qubit} when it should", _CHECK)
+                yield Cause(
+                    f"The burst does not turn {qubit} when it should",
+                    f"{_CHECK}. If the loop was changed, repeat from '{qubit} loop strength' on",
+                )
             elif np.abs(covariances / errors).max() < 4:
                 yield Cause(
                     f"The noise that turns {qubit} is not the noise that {{digitizer}} records",

@@ -96,7 +96,10 @@ class LoopOffset(LoopStep):
         }
         fit = fit_model(phasor, measured, errors, guesses, allowance=0.06, x=gains, bend=True)
         panel = self.curves(data, fit, "Bloch component", ("z", "x"), logarithmic=True)
-        require_explained(f"the offset of the {qubit} multiplier", fit)
+        # Whole turns are counted from the null's few points only if the model holds closely.
+        counts_turns = self._again and abs(fit.values["turn_per_volt"]) * gains[-1] > math.pi
+        within = 0.05 if counts_turns else 0.3
+        require_explained(f"the offset of the {qubit} multiplier", fit, within)
         require_precision(
             f"the contrast of {qubit}", fit["contrast"].value, fit["contrast"].error, 0.25
         )
@@ -106,11 +109,21 @@ class LoopOffset(LoopStep):
         return Fit({f"{qubit}_offset_cancel": cancel}, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        sizes = np.abs(self.phasor(data, self.qubit)[0])
-        if sizes[-1] < 0.5 * sizes[0]:
+        phasor, errors = self.phasor(data, self.qubit)
+        if abs(phasor[0]) < 4 * abs(errors[0]):
+            yield Cause(
+                f"The pulses of {self.qubit} do not move the signal, even at the lowest gain",
+                f"Check its drive, and repeat the steps from '{self.qubit} Rabi' on",
+            )
+        elif abs(phasor[-1]) < 0.5 * abs(phasor[0]):
             yield Cause(
                 "The gain scrambles the qubit although the gate is shut, so noise gets through",
                 "Check the switch, and the level and polarity of the gate's marker",
+            )
+        elif self._again and np.abs(np.angle(phasor)).max() > 1:
+            yield Cause(
+                "The cancellation leaves a large turn, so the offset or the loop's gain has moved",
+                f"Repeat the step '{self.qubit} loop offset' first",
             )
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import chdtrc
 
 from ....._base.errors import CalibrationError
 from .....model.operators import Complexes, Floats
@@ -45,6 +46,12 @@ def along_the_swing(points: Complexes, covariances: Floats) -> tuple[Floats, Flo
     weights *= np.linalg.norm(swing) / (weights @ swing)
     variances = covariances @ weights @ weights
     return (flat @ weights).reshape(points.shape), np.sqrt(np.maximum(variances, 0.0))
+
+
+def moves(signal: Floats, errors: Floats) -> bool:
+    """Whether ``signal`` varies by clearly more than its ``errors``, whatever its shape."""
+    scatter = np.sum(((signal - signal.mean()) / errors) ** 2) if errors.all() else 0.0
+    return bool(chdtrc(signal.size - 1, scatter) < 1e-6)
 
 
 def carried_over(flips: Floats, memory: float, kept: Floats | float = 1.0) -> Floats:
@@ -166,6 +173,14 @@ class QubitStep(Experiment):
             raise CalibrationError(
                 f"a {self.settings.pulse_shape} pi pulse needs {peak:.3g} V, above the drive's "
                 f"limit of {self.settings.drive_limit:g} V. Raise setup.pulse_length"
+            )
+
+    def silence(self, signal: Floats, errors: Floats) -> Iterator[Cause]:
+        """The cause of a refusal whose ``signal`` is only noise."""
+        if not moves(signal, errors):
+            yield Cause(
+                f"The signal stays within its noise whatever drives {self.qubit}",
+                "Check that qubit's source and cables, the readout tone and the amplifiers",
             )
 
     def saturation(self) -> Iterator[Cause]:

@@ -16,7 +16,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....._base.errors import CalibrationError
-from .....analysis.fitting import Guess, ModelFit, fit_model, require_explained, strongest_rate
+from .....analysis.fitting import (
+    Guess,
+    ModelFit,
+    fit_model,
+    require_explained,
+    require_precision,
+    strongest_rate,
+)
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
 from .....results.figure import Figure
@@ -32,7 +39,7 @@ WAIT = Variable("wait", "Wait", "s")
 _NEGLIGIBLE_DETUNING = 2e3
 _PARKED = 0.08
 """How far the carrier is parked, in units of one over the probe's length."""
-_CLEARLY_BETTER = 9.0
+_CLEARLY_BETTER = 7.0
 """The gain in chi-square that decides between two models."""
 _QUADRATURES = (("plus_x", "minus_x"), ("plus_y", "minus_y"))
 
@@ -91,8 +98,9 @@ class _Decay(QubitStep):
         contrast = fit["contrast"]
         finding = f"{what} has {contrast.value:.0%} of the contrast that the readout gives"
         is_scaled = self.known.readout_gain.is_known
-        if not contrast.value > max(4 * contrast.error, 0.3 * is_scaled):
+        if is_scaled and contrast.value < 0.3:
             raise CalibrationError(finding)
+        require_precision(f"the contrast of {what}", contrast.value, contrast.error, 0.25)
         return [finding] if is_scaled and not 0.5 < contrast.value < 1.6 else []
 
     def causes(self, data: Columns) -> Iterator[Cause]:
@@ -340,8 +348,8 @@ class Ramsey(_Fringe):
         fits = [self.fit_fringe(data, 0.03, factors > 0, factors > 1) for factors in range(3)]
         fit, best = _simplest(fits), min(fits, key=_chi_square)
         curves = self.curves(data, fit, "Bloch component", ("x", "y"))
-        doubts = self.judge_contrast(fit, "the Ramsey fringe")
         require_explained(f"the coherence of {self.qubit}", fit)
+        doubts = self.judge_contrast(fit, "the Ramsey fringe")
         # Where no Gaussian part shows, the errors stay those of the fit that allowed for one.
         full, beats = fits[1] if fit is fits[0] else fit, fit is fits[2]
         rate, squared = full["rate"], full.derived(_slow_squared)

@@ -23,7 +23,7 @@ from .....storage import Variable
 from ....shots.qubit_pulse import mixer_volts, offset_of
 from ....shots.shot import FLIP, NOTHING, READ_X, READ_Y, Shot
 from ...step import Cause, Columns, Fit, StepPlan
-from .base import QubitStep
+from .base import QubitStep, moves
 from .coherence import WAIT, ramsey_envelope
 
 _AXES = {"plus_x": 1, "minus_x": -1, "plus_y": 1j, "minus_y": -1j}
@@ -139,9 +139,8 @@ class _Nutation(QubitStep):
             oscillations, signal, errors, guesses, allowance=0.1 * depth, x=lengths, bend=True
         )
         curves = self.curves(data, fit, "Signal (V)", list(self.directions), logarithmic=True)
-        for name in self.directions:
-            swing = fit[f"{name}_depth"]
-            if not abs(swing.value) > 4 * swing.error:
+        for name, row, bars in zip(self.directions, signal, errors, strict=True):
+            if not moves(row, bars):
                 raise CalibrationError(
                     f"a steady drive of {self.volts * 1e3:.3g} mV ({name}) makes no Rabi "
                     f"oscillation of {self.qubit} that {{digitizer}} can see"
@@ -177,13 +176,14 @@ class _Nutation(QubitStep):
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         signal, errors = self.signals(data, self.directions)
-        moves = dict(zip(self.directions, signal.std(axis=1) / errors.mean(axis=1), strict=True))
+        swings = dict(zip(self.directions, signal.std(axis=1) / errors.mean(axis=1), strict=True))
         for axis, other in ("xy", "yx"):
-            if moves[f"plus_{axis}"] < 0.5 * moves[f"plus_{other}"]:
+            if 2 * max(swings[f"plus_{axis}"], 1) < swings[f"plus_{other}"]:
                 yield Cause(
                     f"{self.qubit} answers to its {other} input but hardly to its {axis} input",
                     f"Check the cable and the channel of {self.qubit}_{axis}",
                 )
+        yield from self.silence(signal, errors)
         yield from self.saturation()
 
 

@@ -9,7 +9,7 @@ trains turn the other way, where the tilt has the opposite effect.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from .....storage import Variable
 from ....shots.qubit_pulse import pulse_volts
 from ....shots.shot import FLIP, Z_TO_X
 from ...step import Cause, Columns, Fit, StepPlan
-from .base import QubitStep
+from .base import QubitStep, moves
 
 _PULSES: dict[str, Turn] = {"x180": FLIP, "x90": (math.pi / 2, 0.0), "y90": Z_TO_X}
 _HALF_TURNS = (-3, 7)
@@ -39,6 +39,8 @@ _DRAG_REACH = 0.07
 
 
 class _Train(QubitStep):
+    traces: Collection[str]
+
     def train(
         self, figures: dict[str, Figure], turns: Iterable[Turn], scale: float = 1.0
     ) -> Segment:
@@ -46,6 +48,10 @@ class _Train(QubitStep):
         known = self.known | figures
         volts = np.concatenate([pulse_volts(self.settings, known, self.qubit, x) for x in turns])
         return self.drive(self.shot(), len(volts) / self.settings.sample_rate, scale * volts).read()
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        yield from self.silence(*self.signals(data, self.traces))
+        yield from self.saturation()
 
 
 class Drag(_Train):
@@ -59,6 +65,7 @@ class Drag(_Train):
 
     gives = ("q_drag",)
     uses = ("pulse_length", "pulse_shape", "sample_rate")
+    traces = _PAIRS
     axis = Variable("drag", "DRAG coefficient", "s")
 
     def __init__(self, qubit: str, settings: Settings, known: Figures) -> None:
@@ -126,11 +133,8 @@ class Drag(_Train):
             bend=True,
         )
         curves, drag = self.curves(data, fit, "Signal (V)", list(_PAIRS)), fit["drag"]
-        if not abs(fit["swing"].value) > 4 * fit["swing"].error:
-            raise CalibrationError(
-                f"{{digitizer}} sees no effect of the {self.qubit} pulses. Check the drive, and "
-                f"repeat the steps from '{self.qubit} Rabi' on"
-            )
+        if not moves(signal, errors):
+            raise CalibrationError(f"{{digitizer}} sees no effect of the {self.qubit} pulses")
         if not abs(drag.value) + 2 * drag.error < drags[-1] or fit.unexplained > 0.3:
             raise CalibrationError(
                 f"no DRAG coefficient within {drags[-1] * 1e9:.2g} ns clearly cancels the pulse's "
@@ -152,6 +156,7 @@ class PulseTrains(_Train):
     gives = ("q_pi_amplitude", "q_y_gain", "q_half_pi_scale")
     needs = ("q_drag",)
     uses = ("pulse_length", "pulse_shape", "sample_rate")
+    traces = _TRAINS
     axis = Variable("scale", "Amplitude, as a share of the last one")
     drifts = True
 
@@ -233,15 +238,6 @@ class PulseTrains(_Train):
         }
         self.require_headroom(figures)
         return Fit(figures, curves)
-
-    def causes(self, data: Columns) -> Iterator[Cause]:
-        signal, errors = self.signals(data, _TRAINS)
-        if signal.std() < 2 * errors.mean():
-            yield Cause(
-                f"The trains hardly move the signal of {self.qubit} beyond its noise",
-                "Check the drive, and raise setup.readout_amplitude",
-            )
-        yield from self.saturation()
 
 
 def _count(pulse: str, half_turns: int) -> int:
