@@ -44,7 +44,7 @@ def test_check_shows_a_clean_pre_flight_list_and_allows_for_the_uploads(default_
     # A waveform takes about 11 kB, and is allowed a third of a second.
     assert checked.upload_time == pytest.approx(sent / 11e3 / 3, rel=0.5)
     assert checked.to_dict()["expected_duration"] > checked.calibration_time + checked.upload_time
-    assert f"{checked.uploads}, which add up to {checked.upload_time:.0f} s" in str(checked)
+    assert f"{checked.uploads}, which may add {checked.upload_time:.0f} s" in str(checked)
 
 
 def scpi(instrument, header, value):

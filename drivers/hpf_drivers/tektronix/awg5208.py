@@ -144,7 +144,10 @@ class AWG5208(AWG):
         return self._program(sequence).size
 
     def upload_time(self, sequence: Sequence) -> float:
-        return _loading_time(self._program(sequence))
+        program = self._program(sequence)
+        # Once calibration has given each output its own offset, outputs share no waveform.
+        unshared = {pair for step in program.steps for pair in enumerate(step.waveforms)}
+        return _loading_time(program) * len(unshared) / len(program.waveforms)
 
     def usage(self, sequence: Sequence) -> list[Usage]:
         usage = super().usage(sequence)

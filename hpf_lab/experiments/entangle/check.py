@@ -1,6 +1,7 @@
 """A planned experiment, compiled against a station's limits with no output enabled."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
 from ..calibration.runner import blank, reason_to_skip
 from ..calibration.schedule import Recipe
 from ..calibration.step import Experiment
+from ..calibration.step_plan import Batch
 from ..calibration.update import refresh_allowance, update_time
 from ..shots.pulse_leakage import pulse_leakage
 from .compile import prepare
@@ -47,7 +49,7 @@ class Check:
         refresh_time: Of the shots that check whether the calibration still holds.
         upload_size: The bytes that the run's sequence takes, or 0 if the AWG does not say.
         uploads: How many sequences the calibration and the run load.
-        upload_time: What those take at worst, or 0 if the AWG does not say.
+        upload_time: What those may take, or 0 if the AWG does not say.
         simulated: Whether the station or the calibration is simulated.
         nominal: Whether the figures are the station file's guesses, not a calibration.
     """
@@ -117,7 +119,7 @@ class Check:
         loss = f" (coarsening costs {self.coarsening_loss:.1e})" if self.coarsening_loss else ""
         uploading = "whose time the driver does not know"
         if self.upload_time:
-            uploading = f"which add up to {self.upload_time:.0f} s"
+            uploading = f"which may add {self.upload_time:.0f} s"
         return "\n".join(
             [
                 *lines,
@@ -154,13 +156,21 @@ def _clipping(bench: Bench, calibration: Calibration) -> float:
     return clipping
 
 
+def _uploaded(batches: list[Batch]) -> Iterator[Batch]:
+    """All but those that only move a carrier. An offset counts: it may be in the waveforms."""
+    for before, batch in zip([None, *batches], batches, strict=False):
+        moves_carriers = all("frequency" in name for name in batch.tuning)
+        if not (before and moves_carriers and before.sequence.segments == batch.sequence.segments):
+            yield batch
+
+
 def _calibration_costs(recipe: Recipe) -> dict[Experiment, tuple[float, list[float]]]:
     """For each step that would be taken, the time of its shots and that of each upload."""
     rig, nothing, costs = recipe.bench.rig, blank(recipe), {}
     for step in recipe.steps(recipe.bench.nominal_figures()):
         if isinstance(step, Experiment) and not reason_to_skip(step, recipe, nothing):
             plan = step.plan()
-            uploads = [rig.awg.upload_time(batch.compiled) for batch in step.batches(rig, plan)]
+            uploads = [rig.awg.upload_time(x.compiled) for x in _uploaded(step.batches(rig, plan))]
             costs[step] = step.fridge_time(rig, plan), uploads
     return costs
 
