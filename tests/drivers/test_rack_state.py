@@ -41,8 +41,8 @@ def test_check_shows_a_clean_pre_flight_list_and_allows_for_the_uploads(default_
     assert checked.calibration_time < 360
     assert sent < 30e6
     assert repeated == 0
-    # A waveform takes about 11 kB, and is allowed a third of a second.
-    assert checked.upload_time == pytest.approx(sent / 11e3 / 3, rel=0.5)
+    # A waveform and its steps take about 17 kB, and is allowed a third of a second.
+    assert checked.upload_time == pytest.approx(sent / 17e3 / 3, rel=0.3)
     assert checked.to_dict()["expected_duration"] > checked.calibration_time + checked.upload_time
     assert f"{checked.uploads}, which may add {checked.upload_time:.0f} s" in str(checked)
 
