@@ -7,6 +7,7 @@ from qcodes.instrument import Instrument
 from qcodes.station import Station
 
 from hpf_drivers import AWG, Digitizer, FeedbackController, InputError, Rig
+from hpf_drivers.closing import in_use
 
 from ..protocols import Constraints
 from ..results.basis import Situation, Value
@@ -137,7 +138,7 @@ class Bench:
         the station file or `Station.set` says. That also keeps a simulator's figures out.
         """
         config = dict[str, Any](self._station.config or {})
-        ours = _with_helpers([*self.rig.roles, self.setup, *self._stand_ins])
+        ours = _with_helpers([*self.rig.roles, self.setup, *self._stand_ins, *in_use()])
         unset = {
             path: x
             for path, x in config.get("unset", {}).items()

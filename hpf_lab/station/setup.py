@@ -227,24 +227,17 @@ def settings_of(setup: Setup, rig: Rig) -> Settings:
             f"{setup.name}.pulse_length gives {awg.name} only {samples}. Lengthen the pulse, or "
             f"set {setup.name}.pulse_shape to square"
         )
+    # A setting of the setup reaches `Settings` by having the same name there.
+    chosen = {x: setup.parameters[x]() for x in Settings.model_fields if x in setup.parameters}
     return Settings(
+        **chosen,
         sample_rate=awg.limits.sample_rate,
         grid=grid,
-        pulse_length=setup.pulse_length(),
-        measurement_amplitude=setup.measurement_amplitude(),
-        readout_amplitude=setup.readout_amplitude(),
-        max_readout_length=setup.max_readout_length(),
-        reset_time=setup.reset_time(),
-        loop_settling_time=setup.loop_settling_time(),
         longest_wait=min(2.5 * setup.t1(), _LONGEST_WAIT),
         effort=setup.calibration_effort(),
         drive_limit=min(awg.voltage_limit(y) for _, y in DRIVE_CHANNELS),
         gain_limit=awg.gain.voltage_limit(),
         latency=rig.controller.limits.latency,
-        pulse_shape=setup.pulse_shape(),
-        herald=setup.herald(),
-        target_k=setup.target_k(),
-        max_strength=setup.max_strength(),
         sets_offsets=awg.sets_offsets,
         tone_limit=awg.readout.voltage_limit(),
         signal_delay=rig.signal_delay,

@@ -155,6 +155,10 @@ class Ledger:
             raise CalibrationError(
                 "no step measured the readout's response, which tomography needs"
             )
+        # What moved while the steps played is set by a lab's own driver, and is no condition.
+        played = {change.name for change in self.now.changed_conditions(self.bench.situation())}
+        steady = {path: x for path, x in self.now.conditions.items() if path not in played}
+        self._situations[self.now.key] = self.now.model_copy(update={"conditions": steady})
         in_use = {step.basis.situation for step in self.steps if step.basis}
         update = {
             "figures": self._figures(),

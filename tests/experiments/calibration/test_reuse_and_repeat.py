@@ -107,7 +107,7 @@ def test_a_real_calibration_takes_no_simulated_step(station, calibration):
         repeat(station, calibration.model_copy(update={"simulated": False}), "q1 T1")
 
 
-@pytest.mark.filterwarnings("always:q1_relaxation_rate moved")
+@pytest.mark.filterwarnings("always:the calibration of run")
 def test_one_step_is_repeated_alone_and_the_rest_is_kept(cli, calibration, calibration_db):
     shutil.copy(calibration_db, "hpf-lab.db")
     outcome = cli("calibrate", "--only", "q1-t1", "--set", "device.q1.t1=10us", "--json")
@@ -141,7 +141,7 @@ def test_a_refused_calibration_shows_why_and_resumes_from_that_step(cli):
             raise hpf_lab.CalibrationError("far enough")
 
     with hpf_lab.load_station() as station, pytest.raises(RefusedError, match="far enough"):
-        with pytest.warns(HpfWarning, match="settings of device have changed"):
+        with pytest.warns(HpfWarning, match="device.q2.rabi_rate = 0"):
             hpf_lab.calibrate(station, resume=True, extra_steps=Stop, seed=1)
     assert [x.name for x in hpf_lab.list_runs()[len(done) + 1 :]] == ["q2 Rabi", "q2 mixer", "stop"]
 
@@ -165,3 +165,45 @@ def test_the_moment_of_stopping_does_not_depend_on_the_state(station, quick_run)
     honest = quick_run(shots=None, until_error=0.02).shots
     station.device.q1.t_phi(1e-7)
     assert quick_run(shots=None, until_error=0.02).shots == honest
+
+
+STORED = Path(__file__).parents[2] / "stored"
+
+
+def test_an_update_of_an_unchanged_device_repeats_nothing_and_takes_20_seconds(
+    station, calibration
+):
+    start = station.device.fridge_time
+    found = hpf_lab.calibrate(station, update=True, calibration=calibration, seed=2)
+    assert not found.renewal.repeated
+    assert found.renewal.fridge_time == pytest.approx(station.device.fridge_time - start, rel=0.01)
+    assert found.renewal.fridge_time <= 20
+
+
+@pytest.mark.slow
+def test_an_update_finds_a_stronger_tone_and_a_longer_delay_with_no_hint(station, calibration):
+    station.device.k(1.7e6)
+    station.device.loop_delay(180e-9)
+    found = hpf_lab.calibrate(station, refresh=True, calibration=calibration, seed=2)
+    for name, truth in (("k", 1.7e6), ("eta", 0.4), ("loop_delay", 180e-9)):
+        assert within_errors(found[name].value, truth, found[name].error)
+    assert found["q1_t1"].timestamp == calibration["q1_t1"].timestamp
+
+
+@CHANGED
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_calibration_of_each_released_version_is_updated(station, version):
+    shutil.copy(STORED / f"version-{version}" / "runs.sqlite", "hpf-lab.db")
+    station.setup.calibration_effort(0.3)
+    found = hpf_lab.calibrate(station, update=True, seed=1)
+    assert within_errors(found["k"].value, 1.3e6, found["k"].error)
+    result = hpf_lab.run(station, calibration="latest", shots=720, postselect="none", seed=1)
+    assert fidelity(station.device.true_state(shots=50_000)) > 0.605
+    assert not result.record.caveats
+
+
+def test_one_step_of_a_version_1_calibration_is_refused_with_what_to_do(station):
+    shutil.copy(STORED / "version-1" / "runs.sqlite", "hpf-lab.db")
+    with pytest.raises(InputError, match=r"version 1.*--update"):
+        hpf_lab.calibrate(station, only="q1 T1")

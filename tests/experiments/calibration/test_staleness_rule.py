@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from qcodes.instrument_drivers.mock_instruments import DummyInstrument
+from qcodes.parameters import ManualParameter
 
 import hpf_lab
 from hpf_lab import Experiment, Figure, Fit, InputError, RefusedError, StepPlan, Variable
@@ -211,6 +212,15 @@ def test_the_labs_own_instrument_counts_however_it_is_set_until_the_checks_pass(
         assert not toy.caveats()
     finally:
         flux.close()
+
+
+def test_a_parameter_that_a_driver_sets_as_it_plays_is_no_condition(toy, monkeypatch):
+    count = ManualParameter("uploads", initial_value=0)
+    toy.station.add_component(count)
+    load = toy.station.awg._load
+    monkeypatch.setattr(toy.station.awg, "_load", lambda x: (count(count() + 1), load(x)))
+    toy.again()
+    assert count() and not toy.caveats()
 
 
 def test_a_value_that_is_set_to_what_it_was_is_no_change(done):
