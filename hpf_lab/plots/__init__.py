@@ -2,8 +2,9 @@
 
 from .canvas import Plot, save_figure
 from .fits import plot_calibration, plot_step
-from .outcomes import plot_drift, plot_prediction, plot_scan, plot_selection, plot_states, plot_time
+from .outcomes import plot_drift, plot_prediction, plot_scan, plot_selection, plot_states
 from .played import plot_table, plot_timing
+from .sweeps import plot_sweep, plot_time, plot_tuning
 
 __all__ = [
     "Plot",
@@ -14,8 +15,10 @@ __all__ = [
     "plot_selection",
     "plot_states",
     "plot_step",
+    "plot_sweep",
     "plot_table",
     "plot_time",
     "plot_timing",
+    "plot_tuning",
     "save_figure",
 ]

@@ -1,8 +1,11 @@
 """Plots, their axes and their files."""
 
 import io
+import string
+import threading
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure as _MatplotlibFigure
 
 from ..storage.files.text import PathLike, output_path, replacing
@@ -10,10 +13,18 @@ from ..storage.files.text import PathLike, output_path, replacing
 MICRO = 1e6
 TIME_LABEL = "Time (µs)"
 AXIS_UNITS = {"s": (MICRO, "µs"), "1/s": (1 / MICRO, "1/µs"), "V": (1e3, "mV"), "": (1.0, "")}
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+MARKERS = "osD^vPX"
+_PAGE_WIDTH = 7.0
+_SCREEN_DPI, _PRINT_DPI = 130, 300
+_saving = threading.Lock()
 
 
 class Plot(_MatplotlibFigure):
     """A matplotlib figure that shows itself in a notebook, with or without pyplot."""
+
+    file_dpi = _SCREEN_DPI
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -32,22 +43,45 @@ def panels(
     return plot, plot.subplots(rows, columns, squeeze=False).ravel()
 
 
+def page_panels(
+    columns: int, rows: int = 1, height: float = 2.9, **shared: Any
+) -> tuple[Plot, Any]:
+    """Lettered axes for a journal: two columns of text wide, and ``height`` inches to a row.
+
+    ``shared`` is passed to matplotlib's ``subplots``.
+    """
+    plot = Plot((_PAGE_WIDTH, height * rows), layout="constrained")
+    plot.file_dpi = _PRINT_DPI
+    axes = plot.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for letter, ax in zip(string.ascii_lowercase, axes, strict=False):
+        ax.tick_params(direction="in", top=True, right=True, labelsize="small")
+        if len(axes) > 1:
+            ax.set_title(f"({letter})", loc="left", fontsize="medium")
+    return plot, axes
+
+
 def check_drawable(path: PathLike | None) -> None:
     """Refuse a ``path`` that `save_figure` would, before any long work."""
     if path is not None:
         output_path(path, ".png", ".pdf", ".svg")
 
 
-def save_figure(figure: Plot, path: PathLike) -> None:
+def save_figure(figure: Plot, path: PathLike, dpi: float | None = None) -> None:
     """Write a plot to a file, whole or not at all.
 
     Args:
         figure: What one of the ``plot_`` functions returned.
         path: Ends in ``.png``, ``.pdf`` or ``.svg``.
+        dpi: Of a PNG file. By default 300 for the figures of a paper, and 130 for the others.
     """
     check_drawable(path)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+    with replacing(path) as scratch, _saving:
+        # Journals refuse the Type 3 fonts that matplotlib embeds, and only its rcParams choose.
+        usual, matplotlib.rcParams["pdf.fonttype"] = matplotlib.rcParams["pdf.fonttype"], 42
+        try:
+            figure.savefig(scratch, dpi=dpi or getattr(figure, "file_dpi", _SCREEN_DPI))
+        finally:
+            matplotlib.rcParams["pdf.fonttype"] = usual
 
 
 def label_simulated(plot: Plot, simulated: bool) -> Plot:

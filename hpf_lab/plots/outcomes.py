@@ -13,13 +13,23 @@ from ..model.operators import Complexes, Floats
 from ..model.prediction import Prediction
 from ..results.analysis import Estimate, Point
 from ..results.result import Result
-from .canvas import AXIS_UNITS, MICRO, TIME_LABEL, Figure, label_simulated, panels, scaled_axis
+from .canvas import (
+    AXIS_UNITS,
+    MICRO,
+    TIME_LABEL,
+    Figure,
+    label_simulated,
+    page_panels,
+    panels,
+    scaled_axis,
+)
 
-_BASIS = ("00", "01", "10", "11")
+_KETS = ("|00⟩", "|01⟩", "|10⟩", "|11⟩")
 
 
 def _estimates(result: Result) -> dict[str, Estimate]:
-    both = {"all shots": result.analysis.all_shots, "post-selected": result.postselected}
+    kept = f"{result.kept_fraction:.0%} kept"
+    both = {"all shots": result.analysis.all_shots, kept: result.postselected}
     return {name: estimate for name, estimate in both.items() if estimate}
 
 
@@ -33,37 +43,41 @@ def plot_states(result: Result) -> Figure:
         A matplotlib figure.
     """
     estimates = _estimates(result)
-    figure, axes = panels(2 * len(estimates), width=2.7, height=3.2)
-    parts = [
-        (f"{name} ρ, {label}", part)
-        for label, estimate in estimates.items()
-        for name, part in (("Re", estimate.state.real), ("Im", estimate.state.imag))
-    ]
-    for ax, (title, part) in zip(axes, parts, strict=True):
-        ax.imshow(part, cmap="RdBu_r", vmin=-0.5, vmax=0.5)
-        for (row, column), value in np.ndenumerate(part):
-            colour = "white" if abs(value) > 0.3 else "black"
-            ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour, size=9)
-        ax.set_title(title, fontsize="medium")
-        ax.set(xticks=range(4), xticklabels=_BASIS, yticks=range(4), yticklabels=_BASIS)
+    figure, axes = page_panels(2, len(estimates), height=3.0)
+    for row, (label, estimate) in zip(axes.reshape(-1, 2), estimates.items(), strict=True):
+        for ax, name, part in zip(row, ("Re", "Im"), (np.real, np.imag), strict=True):
+            image = _matrix(ax, part(estimate.state))
+            ax.set_title(f"{name} ρ, {label}", fontsize="medium")
+        figure.colorbar(image, ax=row, shrink=0.9, ticks=[-0.5, -0.25, 0, 0.25, 0.5])
+        for ax, text in zip(row, str(estimate).replace("+-", "±").split(", "), strict=True):
+            ax.set_xlabel(text)
     return label_simulated(figure, result.simulated)
+
+
+def _matrix(ax: Axes, values: Floats) -> Any:
+    # As patches, which stay sharp in a PDF or SVG file.
+    image = ax.pcolormesh(range(4), range(4), values, cmap="RdBu_r", vmin=-0.5, vmax=0.5)
+    for (row, column), value in np.ndenumerate(values):
+        colour = "white" if abs(value) > 0.3 else "black"
+        ax.text(
+            column,
+            row,
+            f"{value:z.3f}".replace("-", "−"),
+            ha="center",
+            va="center",
+            color=colour,
+            size=9,
+        )
+    ax.set(xticks=range(4), xticklabels=_KETS, yticks=range(4), yticklabels=_KETS, ylim=(3.5, -0.5))
+    ax.set_aspect("equal")
+    ax.tick_params(length=0)
+    return image
 
 
 def _points(ax: Axes, x: Any, estimates: Sequence[Estimate], measure: str, **style: Any) -> None:
     values = [getattr(estimate, measure) for estimate in estimates]
     errors = [getattr(estimate, f"{measure}_error") for estimate in estimates]
     ax.errorbar(x, values, errors, **{"fmt": "o", "ms": 4, "capsize": 2, **style})
-
-
-def _time_panels(time: Any, fidelity: Any, concurrence: Any) -> tuple[Figure, Any]:
-    figure, axes = panels(2)
-    for ax, label, curve in zip(
-        axes, ("Fidelity", "Concurrence"), (fidelity, concurrence), strict=True
-    ):
-        ax.plot(np.multiply(time, MICRO), curve, color="C0", label="predicted, all shots")
-        ax.set(xlabel=TIME_LABEL, ylabel=label)
-    axes[0].axhline(0.5, color="0.6", ls=":", label="separable bound")
-    return figure, axes
 
 
 def plot_prediction(prediction: Prediction) -> Figure:
@@ -75,35 +89,14 @@ def plot_prediction(prediction: Prediction) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    figure, axes = _time_panels(prediction.time, prediction.fidelity, prediction.concurrence)
+    figure, axes = panels(2)
+    for ax, measure in zip(axes, ("fidelity", "concurrence"), strict=True):
+        curve = getattr(prediction, measure)
+        ax.plot(prediction.time * MICRO, curve, label="predicted, all shots")
+        ax.set(xlabel=TIME_LABEL, ylabel=measure.capitalize())
+    axes[0].axhline(0.5, color="0.6", ls=":", label="separable bound")
     axes[0].legend(fontsize="small")
     return label_simulated(figure, prediction.simulated)
-
-
-def plot_time(results: Sequence[Result]) -> Figure:
-    """Draw the fidelity and concurrence of runs against their durations, beside the prediction.
-
-    Args:
-        results: One run, or those of a sweep.
-
-    Returns:
-        A matplotlib figure.
-    """
-    curves = [result.record.prediction for result in results]
-    whole = curves[-1]
-    if len(results) > 1 and results[0].table.protocol not in ("none", "continuous", "estimator"):
-        # These tables depend on the duration, so the longest one does not predict the others.
-        ends = [(curve.time[-1], curve.fidelity[-1], curve.concurrence[-1]) for curve in curves]
-        figure, axes = _time_panels(*zip(*ends, strict=True))
-    else:
-        figure, axes = _time_panels(whole.time, whole.fidelity, whole.concurrence)
-    times = [result.record.prediction.time[-1] * MICRO for result in results]
-    for ax, measure in zip(axes, ("fidelity", "concurrence"), strict=True):
-        for number, name in enumerate(_estimates(results[0])):
-            estimates = [_estimates(result)[name] for result in results]
-            _points(ax, times, estimates, measure, color=f"C{number}", label=f"measured, {name}")
-    axes[0].legend(fontsize="small")
-    return label_simulated(figure, results[0].simulated)
 
 
 def _against_x(ax: Axes, points: list[Point], measure: str, **style: Any) -> None:

@@ -1,26 +1,141 @@
-"""The result of a duration sweep."""
+"""The result of a measured sweep, and of a monitor, which is a sweep of the clock."""
 
+import math
+import re
+import statistics
 from collections.abc import Mapping
-from dataclasses import dataclass
-from html import escape
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, Self, TypeAlias
 
+from .._base.clock import time_text
+from .._base.errors import suggestion
+from .._base.identity import run_name
 from .._base.notebook import ShownAsHtml
 from .._base.units import with_error
+from .._base.versioned import Stored
+from ..model.prediction import Kept
 from .analysis import SUMMARY_LABELS
 from .result import Result
+
+Value: TypeAlias = bool | int | float | str
+KEPT = "postselected_"
+"""In front of a figure's name, this gives the figure of the kept shots."""
+
+_OF_ALL_SHOTS = SUMMARY_LABELS | {
+    "predicted_fidelity": "Predicted fidelity",
+    "predicted_fidelity_error": "Predicted fidelity, one standard deviation",
+    "predicted_concurrence": "Predicted concurrence",
+}
+POINT_LABELS = _OF_ALL_SHOTS | {KEPT + n: f"{x}, post-selected" for n, x in _OF_ALL_SHOTS.items()}
+"""The figures that a point can have."""
+
+_HANDY_UNITS = {
+    "s": ((7200, 3600, "h"), (180, 60, "min"), (0.1, 1, "s"), (2e-7, 1e-6, "us"), (0, 1e-9, "ns")),
+    "1/s": ((1e4, 1e6, "1/us"),),
+    "Hz": ((1e9, 1e9, "GHz"), (1e6, 1e6, "MHz"), (1e3, 1e3, "kHz")),
+    "V": ((1, 1, "V"), (1e-4, 1e-3, "mV")),
+    "rad": ((0, math.pi / 180, "deg"),),
+}
+"""By SI unit: the least value that a handier unit is used from, its size, and its name."""
+
+
+class Axis(Stored):
+    """What a sweep varies. ``values`` are in the SI ``unit``, in the order given."""
+
+    name: str
+    label: str
+    unit: str = ""
+    values: list[Value]
+
+    @property
+    def column(self) -> str:
+        """The name as QCoDeS stores it."""
+        return re.sub(r"\W+", "_", self.name).strip("_")
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the values have a place on a scale."""
+        return not any(isinstance(value, bool | str) for value in self.values)
+
+    @property
+    def handy_unit(self) -> tuple[float, str]:
+        """The size and the name of a unit that suits the values."""
+        largest = max((abs(float(x)) for x in self.values), default=0) if self.is_numeric else -1
+        handy = (
+            (size, x) for least, size, x in _HANDY_UNITS.get(self.unit, ()) if largest >= least
+        )
+        return next(handy, (1.0, self.unit))
+
+    def text(self, value: Value) -> str:
+        """``value`` with its unit."""
+        if not self.is_numeric:
+            return str(value)
+        size, unit = self.handy_unit
+        return f"{float(value) / size:.8g} {unit}".replace(" 1/", "/").strip()
+
+
+def duration_axis(durations: list[float]) -> Axis:
+    """The axis of a sweep that varies ``durations``."""
+    return Axis(name="duration", label="Duration", unit="s", values=list(durations))
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One point of a sweep.
+
+    Attributes:
+        at: The value of each axis, by its name.
+        guid: Of the run that holds the point's result.
+        duration: Of the table that was played.
+        figures: ``fidelity``, ``concurrence``, their ``_error`` and their ``predicted_`` values,
+            of all shots. Those of the kept shots have ``postselected_`` in front.
+    """
+
+    at: Mapping[str, Value]
+    guid: str
+    duration: float
+    figures: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls, at: Mapping[str, Value], result: Result, kept: Kept | None = None, guid: str = ""
+    ) -> Self:
+        """The point of ``result``. ``kept`` is predicted for it, and ``guid`` is its analysis."""
+        figures = {name: getattr(result.analysis.all_shots, name) for name in SUMMARY_LABELS}
+        figures["predicted_fidelity"] = result.predicted_fidelity
+        figures["predicted_fidelity_error"] = result.predicted_fidelity_error
+        figures["predicted_concurrence"] = result.record.prediction.concurrence[-1]
+        if result.postselected:
+            figures |= {KEPT + name: getattr(result.postselected, name) for name in SUMMARY_LABELS}
+        if kept:
+            figures[KEPT + "predicted_fidelity"] = kept.fidelity
+            figures[KEPT + "predicted_fidelity_error"] = kept.fidelity_error
+            figures[KEPT + "predicted_concurrence"] = kept.concurrence
+        return cls(at, guid or result.guid, result.table.duration, figures)
+
+    def text(self, name: str) -> str:
+        """The figure ``name`` with its error, or nothing if the point lacks it."""
+        if name not in self.figures:
+            return ""
+        return with_error(self.figures[name], self.figures[f"{name}_error"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(ShownAsHtml):
-    """Fidelity and concurrence against the duration.
+    """Fidelity and concurrence, measured and predicted, over one or two axes.
+
+    ``sweep["fidelity"]`` lists a figure at each point, and ``sweep["duration"]`` an axis.
 
     Attributes:
         run_id: Of the summary run.
-        results: One for each duration whose run is in the database, in rising order.
+        results: One for each point whose run is in the database, in the order of the points.
         lacking: For a sweep that was copied without some of those runs, what it carries of each:
-            ``duration``, ``guid``, ``simulated``, and the fidelity and concurrence with errors.
-        partial: Whether the sweep stopped before its last duration.
+            ``duration``, ``guid``, ``simulated``, and the point's figures.
+        partial: Whether the sweep stopped before its last point.
+        axes: What was varied.
+        points: Those that were measured. The last axis changes fastest. A dry run has none.
+        fridge_time: The seconds that its shots and calibrations were expected to take.
+        simulated: Whether the shots came from a simulated device.
     """
 
     run_id: int | None
@@ -28,11 +143,40 @@ class Sweep(ShownAsHtml):
     results: tuple[Result, ...]
     lacking: tuple[Mapping[str, Any], ...] = ()
     partial: bool = False
+    _: KW_ONLY
+    axes: tuple[Axis, ...] = ()
+    points: tuple[SweepPoint, ...] = ()
+    fridge_time: float | None = None
+    simulated: bool = False
+
+    def __post_init__(self) -> None:
+        if self.axes:
+            return
+        # With no axes, the results and what is lacking stand for a sweep of the duration.
+        points = [SweepPoint.of({"duration": x.table.duration}, x) for x in self.results]
+        for x in self.lacking:
+            figures = {name: x[name] for name in POINT_LABELS if name in x}
+            points.append(
+                SweepPoint({"duration": x["duration"]}, x["guid"], x["duration"], figures)
+            )
+        points.sort(key=lambda point: point.duration)
+        flags = [x.simulated for x in self.results] + [x["simulated"] for x in self.lacking]
+        object.__setattr__(self, "points", tuple(points))
+        object.__setattr__(self, "axes", (duration_axis([x.duration for x in points]),))
+        object.__setattr__(self, "simulated", any(flags))
 
     @property
-    def simulated(self) -> bool:
-        """Whether the shots came from a simulated device."""
-        return self.results[0].simulated if self.results else bool(self.lacking[0]["simulated"])
+    def figure_names(self) -> list[str]:
+        """The figures that some point has."""
+        return [name for name in POINT_LABELS if any(name in x.figures for x in self.points)]
+
+    def __getitem__(self, name: str) -> list[Any]:
+        if any(axis.name == name for axis in self.axes):
+            return [point.at[name] for point in self.points]
+        if name not in POINT_LABELS:
+            known = [*(axis.name for axis in self.axes), *self.figure_names]
+            raise KeyError(f"this sweep has no {name!r}. {suggestion(str(name), known)}")
+        return [point.figures.get(name) for point in self.points]
 
     @property
     def caveats(self) -> list[str]:
@@ -40,52 +184,122 @@ class Sweep(ShownAsHtml):
         caveats = list(dict.fromkeys(text for result in self.results for text in result.caveats))
         if self.lacking:
             caveats.append(
-                f"the database lacks the runs of {len(self.lacking)} of the durations, so only "
+                f"the database lacks the runs of {len(self.lacking)} of the points, so only "
                 "their fidelity and concurrence are known, without their shots or caveats"
             )
         return caveats
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON takes them, in SI units: a list for each, and every run's own."""
-        runs = [result.to_dict() for result in self.results]
-        points = sorted([*runs, *self.lacking], key=lambda point: point["duration"])
+        names = dict.fromkeys([*_OF_ALL_SHOTS, *self.figure_names])
         return {
             "run_id": self.run_id,
             "guid": self.guid,
-            "time": [point["duration"] for point in points],
-            **{name: [point[name] for point in points] for name in SUMMARY_LABELS},
-            "runs": runs,
+            "axes": {axis.name: axis.values for axis in self.axes},
+            **{axis.name: self[axis.name] for axis in self.axes},
+            "time": [point.duration for point in self.points],
+            **{name: self[name] for name in names},
+            "runs": [result.to_dict() for result in self.results],
             "lacking": [point["guid"] for point in self.lacking],
+            "fridge_time": self.fridge_time,
             "caveats": self.caveats,
             "simulated": self.simulated,
             "partial": self.partial,
         }
 
-    def _rows(self) -> list[tuple[float, str]]:
-        rows = []
-        for result in self.results:
-            selected = f"   post-selected: {result.postselected}" if result.postselected else ""
-            rows.append((result.table.duration, f"{result.analysis.all_shots}{selected}"))
-        for point in self.lacking:
-            fidelity = with_error(point["fidelity"], point["fidelity_error"])
-            concurrence = with_error(point["concurrence"], point["concurrence_error"])
-            rows.append((point["duration"], f"F = {fidelity}, C = {concurrence}"))
-        return sorted(rows)
+    def table(self) -> list[list[str]]:
+        """A row of headings, and a row of text for each point."""
+        headings = {"fidelity": "F", "predicted_fidelity": "predicted F", "concurrence": "C"}
+        headings |= {KEPT + name: f"{text}, kept" for name, text in headings.items()}
+        names = [name for name in headings if name in self.figure_names]
+        return [[*(axis.name for axis in self.axes), *(headings[name] for name in names)]] + [
+            [*(axis.text(point.at[axis.name]) for axis in self.axes), *map(point.text, names)]
+            for point in self.points
+        ]
+
+    @property
+    def _flags(self) -> str:
+        return " (SIMULATED)" * self.simulated + " (PARTIAL)" * self.partial
+
+    @property
+    def outline(self) -> str:
+        """A sentence on the size of the sweep, and on its fridge time."""
+        size = math.prod(len(axis.values) for axis in self.axes)
+        names = " and ".join(axis.name for axis in self.axes)
+        time = f", in {spoken(self.fridge_time)} of fridge time" if self.fridge_time else ""
+        return f"{size} point{'s' * (size != 1)} of {names}{time}"
 
     def __str__(self) -> str:
-        simulated = " (SIMULATED)" if self.simulated else ""
-        partial = " (PARTIAL)" if self.partial else ""
-        protocol = f": {self.results[0].table.protocol}" if self.results else ""
+        if not self.points:
+            return f"Sweep{self._flags}: {self.outline}. It fits, and nothing was played."
+        labels = {result.record.label(result.table) for result in self.results}
+        protocol = f"{labels.pop()}, " if len(labels) == 1 else ""
+        rows = self.table()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(
             [
-                f"Sweep, run {self.run_id}{simulated}{partial}{protocol}",
-                *(f"  {duration * 1e6:6.4g} us  {text}" for duration, text in self._rows()),
+                f"Sweep, {run_name(self.run_id, self.guid)}{self._flags}: {protocol}{self.outline}",
+                *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
                 *(f"Caveat: {caveat}." for caveat in self.caveats),
             ]
         )
 
     __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        # The full view draws each run, so it would pass over those that are lacking.
-        return f"<pre>{escape(str(self))}</pre>" if self.lacking else super()._repr_html_()
+
+def spoken(seconds: float) -> str:
+    """A length of time, in the unit that suits it."""
+    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 180 else (1, "s")
+    return f"{seconds / size:.3g} {unit}"
+
+
+class Event(Stored):
+    """What happened between two runs of a monitor, ``clock`` seconds after its start."""
+
+    clock: float
+    kind: Literal["update", "fault"]
+    text: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability(Sweep):
+    """What `monitor` found: a sweep of the ``clock``, in seconds from its start.
+
+    ``results`` is empty, so that a long night takes no memory. `load_result` takes a point's GUID.
+
+    Attributes:
+        started: In seconds since 1970.
+        events: Each update of the calibration, and each fault.
+    """
+
+    started: float = 0.0
+    events: tuple[Event, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as JSON takes them, in SI units: a list for each, and the events."""
+        return super().to_dict() | {
+            "started": self.started,
+            "members": [point.guid for point in self.points],
+            "events": [event.model_dump() for event in self.events],
+        }
+
+    @property
+    def outline(self) -> str:
+        """A sentence on the runs, and on how steady F was."""
+        values, errors = self["fidelity"], self["fidelity_error"]
+        spread = f", scattered by {statistics.stdev(values):.4f}" if len(values) > 1 else ""
+        return (
+            f"{len(values)} run{'s' * (len(values) != 1)} from {time_text(self.started)}. F was "
+            f"{statistics.fmean(values):.4f} on average{spread}, and from {min(values):.4f} to "
+            f"{max(values):.4f}. The error of one run is {statistics.fmean(errors):.4f}"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"Monitor, {run_name(self.run_id, self.guid)}{self._flags}: {self.outline}.",
+                *(f"  after {spoken(x.clock):>9}   {x.text}" for x in self.events),
+            ]
+        )
+
+    __repr__ = __str__

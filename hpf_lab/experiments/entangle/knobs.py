@@ -1,0 +1,131 @@
+"""A run as a flat set of named values, any of which a sweep or a QCoDeS parameter can change."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..._base.units import MAX_SHOTS, count, qubit_scale_quantity
+from ...analysis.selection import checked_selection
+from ...protocols import Protocol
+from ...protocols.definition import definition_of, definitions
+from ...results.catalogue import CATALOGUE
+from ...results.figure import QUBITS
+from ...results.sweep import Value
+from ...storage.files.table_json import table_from_json, table_to_json
+from .run_request import Job, checked_shots
+from .trims import TRIM_NAMES
+
+Arguments = dict[str, Value]
+"""By the name of the knob. A finished table stands as JSON under ``table``."""
+
+TONE_STRENGTH = "k"
+"""The name of the station's ``setup.target_k`` as a knob."""
+
+
+@dataclass(frozen=True)
+class Knob:
+    """Something about a run that can be changed. ``kind`` is the type of its values."""
+
+    name: str
+    label: str
+    unit: str = ""
+    kind: type[Value] = float  # type: ignore[valid-type]
+
+    def checked(self, value: object) -> Value:
+        """``value``, which may be text with a unit, as the run takes it."""
+        if self.kind is int:
+            return count(value, self.name, 1, MAX_SHOTS)
+        if self.kind is float:
+            return qubit_scale_quantity(value, self.unit, self.name)
+        if not isinstance(value, str):
+            raise InputError(f"{self.name} takes a name, not {value!r}")
+        return str(value)
+
+
+def _of_a_qubit(name: str) -> str:
+    qubit, _, rest = name.partition("_")
+    return f"{rest.replace('_', ' ').capitalize()} of qubit {qubit[1:]}"
+
+
+_ADJUSTMENTS = (
+    *(Knob(f"{q}_gain_scale", _of_a_qubit(f"{q}_gain_scale")) for q in QUBITS),
+    Knob("axis", "Feedback axis, from y", "rad"),
+    *(Knob(name, _of_a_qubit(name), CATALOGUE[name].unit) for name in TRIM_NAMES),
+)
+_FIXED = (
+    Knob("protocol", "Protocol", kind=str),
+    Knob("duration", "Duration", "s"),
+    Knob("steps", "Windows", kind=int),
+    Knob("optimize_for", "Optimised for", kind=str),
+    Knob("initial", "Initial state", kind=str),
+    Knob("shots", "Shots", kind=int),
+    Knob("postselect", "Post-selection", kind=str),
+    Knob("keep", "Kept fraction"),
+    Knob("gain_scale", "Gain scale"),
+    *_ADJUSTMENTS,
+)
+
+
+def knobs() -> dict[str, Knob]:
+    """Every knob by its name, with the options of all registered protocols."""
+    options = [
+        Knob(name, name.replace("_", " ").capitalize(), unit or "")
+        for definition in definitions()
+        for name, unit in definition.options.items()
+    ]
+    return {knob.name: knob for knob in (*options, *_FIXED)}
+
+
+def arguments_of(protocol: str | Protocol | FeedbackTable, **given: object) -> Arguments:
+    """``protocol`` and the knobs ``given`` as one set. A knob that is None is left out."""
+    own: dict[str, Any]
+    if isinstance(protocol, FeedbackTable):
+        own = {"table": table_to_json(protocol)}
+    elif isinstance(protocol, Protocol):
+        own = {field.name: getattr(protocol, field.name) for field in fields(protocol)}
+        own = {"protocol": own.pop("name"), **own.pop("options"), **own}
+    elif isinstance(protocol, str):
+        own = {"protocol": protocol, "initial": "plus"}
+    else:
+        raise InputError(f"protocol must be a name, a Protocol or a table, not {protocol!r}")
+    known = knobs()
+    own |= {name: known[name].checked(x) for name, x in given.items() if x is not None}
+    return {name: value for name, value in own.items() if value is not None}
+
+
+def _protocol(rest: dict[str, Any], beside: Iterable[Value]) -> Protocol | FeedbackTable:
+    if "table" in rest:
+        table = table_from_json(rest.pop("table"))
+        if rest:
+            raise InputError(f"a table has its own {' and '.join(rest)}: leave that out")
+        return table
+    name, duration, initial = rest.pop("protocol"), rest.pop("duration", None), rest.pop("initial")
+    own = definition_of(name).options
+    others = {option for other in beside for option in definition_of(str(other)).options}
+    options = {option: x for option, x in rest.items() if option in own or option not in others}
+    return Protocol(name, duration, initial=initial, options=options)
+
+
+def job_of(arguments: Mapping[str, Value], beside: Iterable[Value] = ()) -> Job:
+    """The run that ``arguments`` describe.
+
+    Args:
+        arguments: From `arguments_of`, with any changes.
+        beside: The protocols that this one is compared with. An option that only they take is
+            left out.
+
+    Returns:
+        The job, checked as far as it can be without a station.
+    """
+    rest: dict[str, Any] = dict(arguments)
+    shots = checked_shots(rest.pop("shots", None))
+    selection = checked_selection(rest.pop("postselect", "median"), rest.pop("keep", 0.5))
+    gain_scale = rest.pop("gain_scale", 1.0)
+    adjustments = {knob.name: rest.pop(knob.name) for knob in _ADJUSTMENTS if knob.name in rest}
+    for name, value in adjustments.items():
+        if name.endswith("gain_trim") and value <= 0:
+            raise InputError(f"{name} must be above 0, not {value:g}")
+    protocol = _protocol(rest, beside)
+    return Job(protocol, shots, selection, gain_scale=gain_scale, adjustments=adjustments)

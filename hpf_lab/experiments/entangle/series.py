@@ -1,0 +1,88 @@
+"""Runs one after another, on a calibration that can follow the station."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from qcodes.station import Station
+
+from ...model.prediction import Kept
+from ...results.analysis import Selection
+from ...results.calibration import Calibration
+from ...results.result import Result
+from ...station.bench import Bench
+from ...storage import Database
+from ...storage.calibrations import linked
+from ..calibration.reuse import mismatches, usable_calibration
+from ..calibration.runner import calibrate_whole
+from ..calibration.schedule import Recipe
+from ..calibration.update import updated
+from .acquire import measure
+from .compile import prepare
+from .run_request import Job
+
+
+def announce(text: str, progress: bool | None) -> None:
+    """Tell the user ``text`` on standard error, in a log too, unless ``progress`` is False."""
+    if progress is not False:
+        print(text, file=sys.stderr, flush=True)
+
+
+@dataclass
+class Series:
+    """What `run`, `sweep`, `monitor` and `Entangler` play their runs through."""
+
+    station: Station
+    bench: Bench
+    database: Database
+    calibration: Calibration
+
+    @classmethod
+    def start(
+        cls,
+        station: Station,
+        bench: Bench,
+        database: Database,
+        reused: Calibration | None,
+        feedback: bool,
+    ) -> Self:
+        """On ``reused``, or else on a new calibration, which covers any ``feedback``."""
+        bench.reseed(database.seed, stage=0)
+        if reused:
+            return cls(station, bench, database, linked(reused, database))
+        return cls(station, bench, database, calibrate_whole(Recipe(bench, feedback), database))
+
+    def follow(self, update: bool = True, check: bool = False) -> None:
+        """Take up the station's present settings.
+
+        Args:
+            update: Whether to repeat the calibration's steps that they have made stale. If not,
+                settings under which its figures cannot hold are refused.
+            check: Also take the quick checks, which find changes that no setting tells of.
+        """
+        bench, database, before = Bench(self.station), self.database, self.calibration
+        now = updated(bench, database, before, check=check) if update else before
+        self.calibration = usable_calibration(bench, now, database.path, database.sample, True)
+        self.bench = bench
+
+    def play(
+        self, job: Job, stage: int, selections: Sequence[Selection] = ()
+    ) -> tuple[Result, list[Kept]]:
+        """Take and store one run.
+
+        Args:
+            job: What to measure.
+            stage: Seeds a simulated station, together with the database's seed.
+            selections: Those whose kept shots are to be predicted.
+
+        Returns:
+            The result, and a prediction for each selection.
+        """
+        bench, database, calibration = self.bench, self.database, self.calibration
+        bench.update(calibration.known)
+        bench.reseed(database.seed, stage)
+        caveats = mismatches(calibration, bench, database.sample)
+        prepared = prepare(bench, job, calibration, database.seed, caveats)
+        kept = prepared.model.kept(selections, database.seed) if selections else []
+        return measure(bench, database, prepared), kept

@@ -1,0 +1,330 @@
+"""The script that sweeps: a run at each point, and one summary run that links them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+from qcodes.station import Station
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..._base.progress import track
+from ..._base.units import Quantity, checked_seed, quantities
+from ...protocols import Protocol
+from ...results.calibration import Calibration
+from ...results.result import Result
+from ...results.sweep import Sweep, SweepPoint
+from ...station.bench import Bench
+from ...station.changing import present_values, putting_back, set_parameter
+from ...storage import DEFAULT_DATABASE, list_runs, open_run
+from ...storage.calibrations import load_calibration
+from ...storage.files.text import PathLike
+from ...storage.results import analyze, result_of
+from ...storage.sweeps import SWEEP, SweepWriter, axes_of, in_order, points_of, writing_sweep
+from ..calibration.calibrate import working
+from ..calibration.ledger import store_calibration
+from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from .compile import prepare
+from .knobs import arguments_of
+from .run_request import DEFAULT_SHOTS
+from .series import Series, announce
+from .sweep_plan import PlannedRun, SweepPlan, SweepRequest, request_of
+
+_USUAL = arguments_of(
+    "continuous", shots=DEFAULT_SHOTS, postselect="median", keep=0.5, gain_scale=1
+)
+
+
+@dataclass(frozen=True)
+class _Stopped:
+    """A stored sweep that is to be finished."""
+
+    run_id: int
+    guid: str
+    request: SweepRequest
+    calibration: Calibration
+    sample: str
+    seed: int
+    simulated: bool
+    points: list[SweepPoint]
+
+
+def _latest_unfinished(db: PathLike) -> str:
+    """The newest sweep that stopped early, and that no later one went on with."""
+    taken_up = set()
+    for info in reversed(list_runs(db)):
+        if info.kind == SWEEP:
+            with open_run(info.guid, db) as stored:
+                if stored.partial and "request" in stored.metadata and info.guid not in taken_up:
+                    return info.guid
+                taken_up.add(stored.metadata.get("resumes"))
+    raise InputError(f"there is no unfinished sweep in {db}")
+
+
+def _stopped(run: bool | int | str, db: PathLike) -> _Stopped:
+    latest = run is True or run == "latest"
+    with open_run(_latest_unfinished(db) if latest else run, db) as stored:
+        axes_of(stored)
+        if not stored.partial:
+            raise InputError(f"the sweep of run {stored.run_id} is complete")
+        if "request" not in stored.metadata:
+            raise InputError(
+                f"run {stored.run_id} does not say which points it lacks: start afresh"
+            )
+        return _Stopped(
+            stored.run_id,
+            stored.guid,
+            SweepRequest.model_validate_json(stored.metadata["request"]),
+            load_calibration(stored.guid, db),
+            stored.dataset.sample_name,
+            stored.metadata["seed"],
+            bool(stored.metadata["simulated"]),
+            points_of(stored),
+        )
+
+
+def _require_same(stopped: _Stopped, asked: SweepRequest, bench: Bench) -> None:
+    """A sweep is resumed with its own options, or with none."""
+    what, then = f"the sweep of run {stopped.run_id}", stopped.request
+    if stopped.simulated != bench.simulated:
+        kinds = ("simulated", "real") if stopped.simulated else ("real", "simulated")
+        raise InputError(f"{what} is of a {kinds[0]} device, and this station is {kinds[1]}")
+    differing = [x for x, value in asked.arguments.items() if value != then.arguments.get(x)]
+    differing = [x for x in differing if asked.axes or asked.arguments[x] != _USUAL.get(x)]
+    differing += ["axes"] if asked.axes and asked.axes != then.axes else []
+    if differing:
+        raise InputError(
+            f"{what} was begun with other {', '.join(differing)}. Resume it with the same "
+            "options, or with none"
+        )
+
+
+def _move_to(
+    series: Series, plan: SweepPlan, settings: Mapping[str, object], unknown: bool
+) -> None:
+    """Set the parameters and update. With ``unknown``, they may differ from the calibration's."""
+    station = series.station
+    before = {path: present_values(station, path) for path in settings}
+    for path, value in settings.items():
+        set_parameter(station, path, value)
+    after = {path: present_values(station, path) for path in settings}
+    series.bench.update(series.calibration.known)
+    for path in settings:
+        if any(x.cache.get(get_if_invalid=False) != value for x, value in after[path]):
+            raise InputError(
+                f"calibration sets {path} before every run, so it cannot be swept. To move a "
+                "qubit's carrier or its gain, vary q1_frequency_trim or q1_gain_trim"
+            )
+    if moved := [path for path in settings if unknown or before[path] != after[path]]:
+        series.follow(plan.request.update, check=bool(plan.unforeseen(moved)))
+
+
+@contextmanager
+def _restoring(series: Series, plan: SweepPlan) -> Iterator[None]:
+    """Afterwards the parameters are as they were, and the latest calibration is theirs."""
+    bench, first = series.bench, series.calibration
+
+    def return_to_first() -> None:
+        # Also after a refused update, which may have left the instruments tuned to its figures.
+        if series.calibration.guid == first.guid:
+            bench.update(first.known)
+        else:
+            store_calibration(first.model_copy(update={"renewal": None}), bench, series.database)
+
+    try:
+        with putting_back(series.station, plan.request.paths.values()):
+            yield
+    except BaseException:
+        with suppress(Exception):
+            return_to_first()
+        raise
+    return_to_first()
+
+
+def _take(series: Series, run: PlannedRun, writer: SweepWriter, results: dict[str, Result]) -> None:
+    """Play ``run``, unless its shots are stored already, and add the points that are lacking."""
+    database, jobs = series.database, [job for _, job in run.points]
+    selections = [job.selection for job in jobs if job.selection.method != "none"]
+    done = [point for point in writer.points if any(point.at == at for at, _ in run.points)]
+    if done:
+        first = results[done[0].guid]
+        model = prepare(series.bench, jobs[0], first.calibration, database.seed).model
+        predicted = model.kept(selections, database.seed)
+    else:
+        first, predicted = series.play(jobs[0], run.stage, selections)
+        results[first.guid] = first
+        writer.add(SweepPoint.of(run.points[0][0], first, predicted[0] if predicted else None))
+    for (at, job), kept in list(zip(run.points, predicted, strict=False))[max(len(done), 1) :]:
+        result = analyze(first.guid, database.path, keep=job.selection.keep)
+        assert result.analysis_run_id is not None
+        with open_run(result.analysis_run_id, database.path) as stored:
+            results[stored.guid] = result
+            point = SweepPoint.of(at, result, kept, stored.guid)
+        writer.add(point)
+
+
+def _sweep(
+    series: Series,
+    plan: SweepPlan,
+    runs: list[PlannedRun],
+    stopped: _Stopped | None,
+    seconds: float,
+) -> Sweep:
+    request, database, calibration = plan.request, series.database, series.calibration
+    names = " and ".join(axis.name for axis in request.axes)
+    outlined = Sweep(None, "", (), axes=tuple(request.axes), simulated=series.bench.simulated)
+    metadata = {
+        "calibration": calibration.model_dump_json(),
+        "request": request.model_dump_json(),
+        "fridge_time": repr(seconds),
+        "summary": outlined.outline,
+    }
+    parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
+    results: dict[str, Result] = {}
+    if stopped:
+        metadata["resumes"], parents[stopped.guid] = stopped.guid, "resumes"
+        with open_run(stopped.guid, database.path) as stored:
+            results = {x.guid: result_of(stored.other(x.guid)) for x in stopped.points}
+    selects = any(job.selection.method != "none" for run in plan.runs for _, job in run.points)
+    snapshot, writer = series.bench.snapshot(), None
+    try:
+        with (
+            _restoring(series, plan),
+            writing_sweep(
+                database, f"{names} sweep", request.axes, selects, metadata, snapshot, parents
+            ) as writer,
+        ):
+            for point in stopped.points if stopped else ():
+                writer.add(point)
+            settings: Mapping[str, object] = {}
+            for run in track(runs, "sweeping"):
+                with plan.naming(run.points[0][0]):
+                    if run.settings != settings:
+                        # A sweep that was killed could not put its parameters back.
+                        _move_to(series, plan, run.settings, bool(stopped and not settings))
+                        settings = run.settings
+                    _take(series, run, writer, results)
+    except (Exception, KeyboardInterrupt) as error:
+        if writer and writer.run.run_id and len(writer.points) < plan.size:
+            error.add_note(
+                f"The {len(writer.points)} finished points are kept. To go on: hpf-lab sweep "
+                f"--resume {writer.run.run_id}, with the same station and database."
+            )
+        raise
+    points = in_order(writer.points, request.axes)
+    return replace(
+        outlined,
+        run_id=writer.run.run_id,
+        guid=writer.run.guid,
+        results=tuple(results[point.guid] for point in points),
+        points=points,
+        fridge_time=seconds,
+    )
+
+
+def _varied(
+    durations: Iterable[Quantity] | None, vary: Mapping[str, object] | None
+) -> dict[str, object]:
+    if not isinstance(vary, Mapping | None):
+        raise InputError(f"vary maps names to values, as in {{'gain_scale': [0, 1]}}, not {vary!r}")
+    varied = dict(vary or {})
+    if isinstance(durations, Mapping):
+        raise InputError("give the axes by name: sweep(station, vary={...})")
+    if durations is not None:
+        if "duration" in varied:
+            raise InputError("the duration is varied twice")
+        varied["duration"] = sorted(quantities(durations, "s", "duration"))
+    return varied
+
+
+def sweep(
+    station: Station,
+    durations: Iterable[Quantity] | None = None,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    vary: Mapping[str, Iterable[object]] | None = None,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    optimize_for: str | None = None,
+    shots: int = DEFAULT_SHOTS,
+    postselect: str = "median",
+    keep: Quantity = 0.5,
+    gain_scale: float = 1.0,
+    calibration: Calibration | int | str | None = None,
+    update: bool = True,
+    resume: bool | int | str = False,
+    dry_run: bool = False,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """`run` at each point of one or two axes, with a summary run of F, C and their predictions.
+
+    Every point is compiled, and the fridge time is shown, before anything plays.
+
+    Args:
+        station: The instruments. Its swept parameters are put back afterwards.
+        durations: Short for the axis ``duration``, in rising order.
+        protocol: A name, a `Protocol` with further options, or a table.
+        vary: The values of each axis: ``protocol``, ``duration``, ``gain_scale``,
+            ``q1_gain_scale``, ``axis``, ``q1_frequency_trim``, ``k``, ``keep``, a protocol's
+            option, a station's ``instrument.parameter``, or another that the manual lists.
+        duration: From the prepared state to tomography, unless it is varied.
+        steps: The number of windows, for a protocol that has them.
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``.
+        shots: For each point. Points that differ only in ``keep`` share theirs.
+        postselect: ``median``, ``filter`` or ``none``.
+        keep: The fraction that post-selection keeps.
+        gain_scale: Multiplies every gain and angle.
+        calibration: One to start from: itself, its run in ``db``, or ``"latest"``.
+        update: Whether to repeat the calibration's steps that a swept parameter makes stale.
+        resume: Go on with a sweep that stopped: True for the latest, or its run. It keeps its own
+            options, calibration, sample and seed.
+        dry_run: Only check the sweep and time it. Nothing is played or stored.
+        db: The QCoDeS database.
+        sample: The sample's name.
+        seed: Fixes the bootstrap, and the shots of a simulated station.
+        progress: Whether to show bars. By default, in a terminal or a notebook. With False the
+            fridge time is not printed either.
+
+    Returns:
+        The figures and the result of each point.
+    """
+    bench, varied = Bench(station), _varied(durations, vary)
+    arguments = arguments_of(
+        protocol,
+        duration=duration,
+        steps=steps,
+        optimize_for=optimize_for,
+        shots=shots,
+        postselect=postselect,
+        keep=keep,
+        gain_scale=gain_scale,
+    )
+    request, stopped = request_of(station, varied, arguments, update), None
+    if resume is not False and resume is not None:
+        stopped = _stopped(resume, db)
+        _require_same(stopped, request, bench)
+        request, calibration = stopped.request, stopped.calibration
+        sample, seed = stopped.sample, stopped.seed
+    elif not varied:
+        raise InputError("say what to sweep, as in vary={'gain_scale': [0, 0.5, 1]}")
+    plan, seed = SweepPlan(station, request), checked_seed(seed)
+    done = [point.at for point in stopped.points] if stopped else []
+    runs = [run for run in plan.runs if any(at not in done for at, _ in run.points)]
+    reused = reused_calibration(bench, plan.has_feedback, calibration, db, sample)
+    seconds = plan.fridge_time(runs, reused)
+    checked = Sweep(
+        None, "", (), axes=tuple(request.axes), fridge_time=seconds, simulated=bench.simulated
+    )
+    if dry_run:
+        return checked
+    with working(bench, db, sample, seed, progress) as database:
+        left = f", since {len(done)} of them are done" if stopped else ""
+        announce(f"Sweeping {checked.outline}{left}.", progress)
+        series = Series.start(station, bench, database, reused, plan.has_feedback)
+        if reused is None:
+            # The measured figures may break a limit that the guesses kept.
+            plan.fridge_time(runs, series.calibration)
+        return _sweep(series, plan, runs, stopped, seconds)
