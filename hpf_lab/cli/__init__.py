@@ -12,7 +12,7 @@ from typing import NoReturn
 import click
 
 from .._base.version import __version__
-from . import calibrating, measuring, modelling, results
+from . import calibrating, campaign, measuring, modelling, results
 
 __all__ = ["main"]
 
@@ -27,7 +27,7 @@ def _commands() -> None:
     """
 
 
-for _module in (measuring, calibrating, modelling, results):
+for _module in (measuring, campaign, calibrating, modelling, results):
     for _command in _module.COMMANDS:
         _commands.add_command(_command)
 

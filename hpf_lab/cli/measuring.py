@@ -9,21 +9,18 @@ import hpf_lab
 
 from . import options as shared
 from .calibrating import drawing_a_refusal, storing
-from .options import chosen_protocol, given, listed, open_station, option, shown, together
+from .options import chosen_protocol, given, open_station, option, shown, together
 
-_shots = option("--shots", "N", "The total over the 36 tomography settings. [default: 72000]")
-_selection = together(
-    option("--postselect", "median|filter|none", "What to rank the shots by.", "median"),
-    option("--keep", "X", "The fraction that post-selection keeps.", 0.5),
-)
 _PLAN_OPTIONS = ("error", "max_duration", "margin", "optimize_for", "postselect", "keep", "seed")
+_CHECK_OPTIONS = ("shots", "postselect", "keep", "calibration", "db", "programs")
 _RUN_OPTIONS = ("shots", "postselect", "keep", "calibration", "db", "sample", "seed")
 
 
 @click.command()
-@together(shared.station, shared.protocol, shared.duration, shared.table_file, _shots, _selection)
+@together(shared.station, shared.protocol, shared.duration, shared.table_file)
+@together(shared.shots, shared.post_selection)
 @option("--until-error", "X", "Stop once the error of F is this small. --shots is then the most.")
-@option("--gain-scale", "X", "Multiplies every gain and angle; -1 is the wrong sign.", 1)
+@together(shared.gain_scale, shared.plot("the density matrix."))
 @click.option("--raw", is_flag=True, help="Also store every shot's I and Q samples.")
 @together(shared.stored_calibration, storing, shared.seed, shared.as_json)
 def run(**options: Any) -> str:
@@ -33,32 +30,15 @@ def run(**options: Any) -> str:
         result = hpf_lab.run(
             station, protocol, **given(options, *_RUN_OPTIONS, "gain_scale", "raw", "until_error")
         )
+    shared.draw(options, "plot_states", result)
     return shown(options, result.to_dict(), f"{result}\nStored in {options['db']}.")
 
 
 @click.command()
-@option("--durations", "T,T,...", "The durations to run.", "0.3us,0.6us,1.1us,1.5us,2us,2.7us")
-@together(shared.station, shared.protocol, _shots, _selection)
-@option("--plot", "FILE", "Draw fidelity and concurrence against time.")
-@together(shared.stored_calibration, storing, shared.seed, shared.as_json)
-def sweep(**options: Any) -> str:
-    """Measure fidelity and concurrence against the duration."""
-    from ..plots import plot_time, save_figure
-    from ..plots.canvas import check_drawable
-
-    protocol, durations = chosen_protocol(options), listed(options["durations"], "durations")
-    assert isinstance(protocol, hpf_lab.Protocol)
-    check_drawable(options["plot"])
-    with open_station(options) as station, drawing_a_refusal():
-        result = hpf_lab.sweep(station, durations, protocol, **given(options, *_RUN_OPTIONS))
-    if options["plot"]:
-        save_figure(plot_time(result.results), options["plot"])
-    return shown(options, result.to_dict(), result)
-
-
-@click.command()
-@together(shared.station, shared.protocol, shared.duration, shared.table_file, _shots, _selection)
+@together(shared.station, shared.protocol, shared.duration, shared.table_file)
+@together(shared.shots, shared.post_selection)
 @option("--plot", "FILE", "Where to draw the timing diagram.", "timing.png")
+@option("--programs", "FOLDER", "Also write the vendor's programs here, such as QUA or Q1ASM.")
 @together(shared.stored_calibration, shared.database, shared.as_json)
 def check(**options: Any) -> str:
     """Compile a run against the station's limits, with no output enabled."""
@@ -68,9 +48,7 @@ def check(**options: Any) -> str:
     protocol = chosen_protocol(options)
     check_drawable(options["plot"])
     with open_station(options) as station:
-        found = hpf_lab.check(
-            station, protocol, **given(options, "shots", "postselect", "keep", "calibration", "db")
-        )
+        found = hpf_lab.check(station, protocol, **given(options, *_CHECK_OPTIONS))
     save_figure(plot_timing(found.timing, found.simulated), options["plot"])
     data = found.to_dict() | {"plot": options["plot"]}
     return shown(options, data, f"{found}\nTiming diagram: {options['plot']}")
@@ -115,4 +93,4 @@ def copy_station(name: str | None, output: str | None) -> str:
     return f"Wrote {output}"
 
 
-COMMANDS = (run, sweep, check, plan, copy_station)
+COMMANDS = (run, check, plan, copy_station)

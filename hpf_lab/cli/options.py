@@ -65,6 +65,14 @@ selection = together(
     option("--postselect", "median|filter|none", "What to rank the shots by."),
     option("--keep", "X", "The fraction that post-selection keeps.", 0.5),
 )
+post_selection = together(
+    option("--postselect", "median|filter|none", "What to rank the shots by.", "median"),
+    option("--keep", "X", "The fraction that post-selection keeps.", 0.5),
+)
+shots = option("--shots", "N", "The total over the 36 tomography settings. [default: 72000]")
+gain_scale = option(
+    "--gain-scale", "X", "Multiplies every gain and angle; -1 is the wrong sign.", 1
+)
 duration = option("--duration", "T", "From preparation to tomography. Usually 1.1us by default.")
 device = together(
     *(
@@ -90,6 +98,27 @@ constraints = together(
     option("--pulse-length", "T", "Of a looked-up pulse."),
     option("--max-strength", "X", "The largest k(t)/k that a design may use. 1 if not given."),
 )
+
+
+def plot(what: str) -> Callable[[_Command], _Command]:
+    """``--plot``, which draws ``what``. A file that cannot be written is refused at once."""
+
+    def checked(_context: object, _option: object, path: str | None) -> str | None:
+        if path is not None:
+            from ..plots.canvas import check_drawable
+
+            check_drawable(path)
+        return path
+
+    return option("--plot", "FILE", f"Draw {what} Ends in .pdf, .svg or .png.", callback=checked)
+
+
+def draw(options: Options, plotter: str, result: object) -> None:
+    """If ``options`` ask for a plot, draw ``result`` by the function ``plotter`` of `plots`."""
+    if options["plot"]:
+        from .. import plots
+
+        plots.save_figure(getattr(plots, plotter)(result), options["plot"])
 
 
 def given(options: Options, *names: str) -> Options:

@@ -1,0 +1,157 @@
+"""The commands that take many runs, and the one that draws what they stored."""
+
+from typing import Any
+
+import click
+
+import hpf_lab
+
+from . import options as shared
+from .calibrating import drawing_a_refusal, storing
+from .options import Options, chosen_protocol, given, listed, open_station, option, shown, together
+
+_USUAL_DURATIONS = "0.3us,0.6us,1.1us,1.5us,2us,2.7us"
+_STORING = ("calibration", "db", "sample", "seed")
+_PLAYING = ("shots", "postselect", "keep", "update")
+_what = together(shared.station, shared.protocol, shared.duration, shared.table_file)
+_where = together(shared.stored_calibration, storing, shared.seed, shared.as_json)
+_no_update = click.option(
+    "--no-update", "update", flag_value=False, default=True, help="Keep the calibration fixed."
+)
+
+
+def _axes(words: tuple[str, ...]) -> dict[str, list[str]]:
+    axes: dict[str, list[str]] = {}
+    for word in words:
+        ((name, values),) = shared.pairs((word,), "--vary").items()
+        if name in axes:
+            raise hpf_lab.InputError(f"{name} is varied twice")
+        axes[name] = listed(values, name)
+    return axes
+
+
+def _first_that_fits(options: Options, names: list[str]) -> Any:
+    """Of the protocols that are compared, one that takes the options given."""
+    for name in names[:-1]:
+        try:
+            return chosen_protocol(options | {"protocol": name})
+        except hpf_lab.InputError:
+            continue
+    return chosen_protocol(options | {"protocol": names[-1]})
+
+
+@click.command()
+@option(
+    "--vary",
+    "NAME=V,V,...",
+    "An axis; give one or two. NAME is protocol, duration, gain_scale, q1_gain_scale, axis, "
+    "q1_frequency_trim, q1_axis_trim, q1_gain_trim (likewise q2), k, keep, postselect, steps, "
+    "another option of a protocol, or any INSTRUMENT.PARAMETER.",
+    multiple=True,
+)
+@option(
+    "--durations", "T,T,...", f"Vary the duration. [default, with no --vary: {_USUAL_DURATIONS}]"
+)
+@together(_what, shared.shots, shared.post_selection, shared.gain_scale, _no_update)
+@option(
+    "--resume",
+    "[RUN]",
+    "Go on with the latest sweep that stopped, or with RUN.",
+    is_flag=False,
+    flag_value="latest",
+)
+@click.option("--dry-run", is_flag=True, help="Check every point, give the fridge time, and stop.")
+@together(shared.plot("F and C, measured and predicted."), _where)
+def sweep(**options: Any) -> str:
+    """Measure F and C over one or two axes, each point with its prediction."""
+    axes = _axes(options["vary"])
+    usual = None if axes or options["resume"] else _USUAL_DURATIONS
+    durations = usual if options["durations"] is None else options["durations"]
+    for name in {"protocol", "duration", "steps"} & set(given(options, *options)):
+        if name in axes or (name == "duration" and durations):
+            raise hpf_lab.InputError(f"{name} is varied, so leave out --{name}")
+    protocol = _first_that_fits(options, axes.get("protocol", [options["protocol"]]))
+    with open_station(options) as station, drawing_a_refusal():
+        result = hpf_lab.sweep(
+            station,
+            None if durations is None else listed(durations, "durations"),
+            protocol,
+            vary=axes,
+            **given(options, *_PLAYING, *_STORING, "gain_scale", "resume", "dry_run"),
+        )
+    if result.points:
+        shared.draw(options, "plot_sweep", result)
+    return shown(options, result.to_dict(), result)
+
+
+@click.command()
+@option("--max-time", "T", "The most fridge time to take.", "3min")
+@together(_what, shared.plot("every probe, and F before and after."))
+@option("--calibration", "RUN|latest", "The one to trim. By default the latest, or else a new one.")
+@together(storing, shared.seed, shared.as_json)
+def tune(**options: Any) -> str:
+    """Trim each qubit's gain, axis and frequency on the measured F, and store the trims."""
+    protocol = chosen_protocol(options)
+    with open_station(options) as station, drawing_a_refusal():
+        result = hpf_lab.tune(station, protocol, **given(options, "max_time", *_STORING))
+    shared.draw(options, "plot_tuning", result)
+    return shown(options, result.to_dict(), result)
+
+
+@click.command()
+@option("--for length", "T", "How long to go on, as in 8h. Simulated, it is fridge time.", "10min")
+@option("--every", "T", "From the start of one run to the next. By default there is no pause.")
+@option("--tolerance", "X", "The loss of F that calls for an update.", 0.004)
+@together(_no_update, _what, shared.shots, shared.post_selection)
+@together(shared.plot("F and C against the clock."), _where)
+def monitor(**options: Any) -> str:
+    """Repeat a run for hours, and update the calibration when the runs call for it."""
+    protocol, own = chosen_protocol(options), given(options, "every", "tolerance")
+    with open_station(options) as station, drawing_a_refusal():
+        result = hpf_lab.monitor(
+            station, options["length"], protocol, **own, **given(options, *_PLAYING, *_STORING)
+        )
+    shared.draw(options, "plot_sweep", result)
+    return shown(options, result.to_dict(), result)
+
+
+_OF_A_RUN = ("states", "time", "selection", "drift")
+
+
+@click.command()
+@click.argument("runs", nargs=-1, required=True, metavar="RUN...")
+@option("--output -o", "FILE", "Ends in .pdf, .svg or .png. [run-RUN.pdf]")
+@click.option("--kind", type=click.Choice(_OF_A_RUN), help="What to draw of single runs.")
+@option("--along", "NAME", "The horizontal axis of a sweep that has two.")
+@option("--dpi", "N", "Of a PNG file.", type=click.IntRange(30, 1200))
+@together(shared.database, shared.as_json)
+def plot(**options: Any) -> str:
+    """Draw a stored RUN: its density matrix, or a sweep, a monitor or a tuning.
+
+    Several runs are drawn against their durations. A monitor can be drawn while it goes on.
+    """
+    from .. import plots
+    from ..plots.canvas import check_drawable
+
+    path = options["output"] or f"run-{options['runs'][0]}.pdf"
+    check_drawable(path)
+    found = [hpf_lab.load_result(run, options["db"]) for run in options["runs"]]
+    first, kind = found[0], options["kind"] or ("states" if len(found) == 1 else "time")
+    if kind == "time":
+        results = [x for each in found for x in getattr(each, "results", [each])]
+        if not all(isinstance(result, hpf_lab.Result) for result in results):
+            raise hpf_lab.InputError("only runs and sweeps can be drawn against their durations")
+        figure = plots.plot_time(results)
+    elif len(found) > 1 or (options["kind"] and not isinstance(first, hpf_lab.Result)):
+        raise hpf_lab.InputError(f"--kind {kind} takes one run of shots")
+    elif isinstance(first, hpf_lab.Sweep):
+        figure = plots.plot_sweep(first, options["along"])
+    elif isinstance(first, hpf_lab.Tuning):
+        figure = plots.plot_tuning(first)
+    else:
+        figure = getattr(plots, f"plot_{kind}")(first)
+    plots.save_figure(figure, path, options["dpi"])
+    return shown(options, {"plot": path}, f"Wrote {path}")
+
+
+COMMANDS = (sweep, tune, monitor, plot)

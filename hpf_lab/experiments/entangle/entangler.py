@@ -1,0 +1,174 @@
+"""The experiment as a QCoDeS instrument, for ``dond`` and a lab's own loops."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+from qcodes.instrument import InstrumentBaseKWArgs
+from qcodes.parameters import DelegateParameter, Parameter, ParameterBase
+from qcodes.station import Station
+
+from hpf_drivers import FeedbackTable, InputError
+from hpf_drivers.virtual import VirtualInstrument
+
+from ..._base.units import checked_seed
+from ...protocols import Protocol
+from ...results.calibration import Calibration
+from ...results.result import Result
+from ...results.sweep import KEPT, POINT_LABELS, SweepPoint
+from ...station.bench import Bench
+from ...station.parameters import modules_of, source_of
+from ...station.setup import Setup
+from ...storage import DEFAULT_DATABASE
+from ...storage.files.text import PathLike
+from ..calibration.calibrate import working
+from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from .knobs import TONE_STRENGTH, Knob, arguments_of, job_of, knobs
+from .run_request import DEFAULT_SHOTS
+from .series import Series
+
+_USUAL = {"shots": DEFAULT_SHOTS, "postselect": "median", "keep": 0.5, "gain_scale": 1.0}
+
+
+class _Reading(Parameter):
+    """A figure of the present run. QCoDeS snapshots it when a measurement begins."""
+
+    def snapshot_base(self, *arguments: Any, **options: Any) -> dict[Any, Any]:
+        # A new measurement must not start on a run that an earlier one left partly unread.
+        assert isinstance(self.instrument, Entangler)
+        self.instrument.end_point()
+        return super().snapshot_base(*arguments, **options)
+
+
+class Entangler(VirtualInstrument):
+    """`run` as QCoDeS parameters: each axis of `sweep` can be set, and each figure read.
+
+    The first reading takes a run, and the other figures are read from that same run. A new run is
+    taken when a figure is read a second time, when a parameter of this instrument or of the
+    station has been changed, and when a new QCoDeS measurement begins. A snapshot takes none.
+
+    Args:
+        name: The instrument's name.
+        station: The instruments to play on.
+        protocol: A name, a `Protocol` with further options, or a table.
+        calibration: One to start from: itself, its run in ``db``, or ``"latest"``. With None the
+            first reading calibrates.
+        update: Whether to repeat the calibration's steps that a changed parameter makes stale.
+        db: The QCoDeS database of the runs. It may be the one that ``dond`` writes to.
+        sample: The sample's name.
+        seed: Fixes the bootstrap, and the shots of a simulated station.
+        **kwargs: Passed on to QCoDeS' `Instrument`.
+
+    Attributes:
+        result: Of the last run, or None.
+        calibration: The one in use, or None before the first run if none was given.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        station: Station,
+        protocol: str | Protocol | FeedbackTable = "continuous",
+        *,
+        calibration: Calibration | int | str | None = None,
+        update: bool = True,
+        db: PathLike = DEFAULT_DATABASE,
+        sample: str = DEFAULT_SAMPLE,
+        seed: int | None = None,
+        **kwargs: Unpack[InstrumentBaseKWArgs],
+    ) -> None:
+        bench, arguments, seed = (
+            Bench(station),
+            arguments_of(protocol, **_USUAL),
+            checked_seed(seed),
+        )
+        feedback = bool(job_of(arguments).protocol.kinds)
+        reused = reused_calibration(bench, feedback, calibration, db, sample)
+        super().__init__(name, **kwargs)
+        self.result: Result | None = None
+        self.calibration = reused
+        self._station, self._arguments, self._update = station, arguments, update
+        self._db, self._sample, self._seed, self._runs = db, sample, seed, 0
+        self._unread: dict[str, float] = {}
+        self._designs: dict[object, Any] = {}
+        self._settings = self._station_settings()
+
+        for knob in knobs().values():
+            self.add_parameter(
+                knob.name,
+                label=knob.label,
+                unit=knob.unit,
+                get_cmd=partial(self._arguments.get, knob.name),
+                set_cmd=partial(self._set, knob),
+                docstring="None stands for the protocol's or the calibration's own value.",
+            ).get()
+        self.add_parameter(
+            TONE_STRENGTH,
+            DelegateParameter,
+            source=bench.setup.target_k,
+            label="Measurement strength k",
+            docstring="The station's setup.target_k.",
+        )
+        for figure, label in (POINT_LABELS | {"run_id": "Run of the shots"}).items():
+            self.add_parameter(
+                figure,
+                _Reading,
+                label=label,
+                get_cmd=partial(self._read, figure),
+                set_cmd=False,
+                snapshot_get=False,
+            )
+
+    def end_point(self) -> None:
+        """Make the next reading take a new run, as after a change that the station cannot see."""
+        self._unread = {}
+
+    def _set(self, knob: Knob, value: object) -> None:
+        self.end_point()
+        if value is None and knob.name not in ("protocol", "initial"):
+            self._arguments.pop(knob.name, None)
+        else:
+            self._arguments[knob.name] = knob.checked(value)
+
+    def _station_settings(self) -> dict[ParameterBase, str]:
+        """What each settable parameter was last known to be. No instrument is asked."""
+        found: list[ParameterBase] = []
+        for name, component in self._station.components.items():
+            if isinstance(component, ParameterBase):
+                found.append(component)
+            elif hasattr(component, "submodules") and not isinstance(component, Entangler):
+                found += [
+                    x for _, part in modules_of(name, component) for x in part.parameters.values()
+                ]
+        return {x: repr(x.cache.get(get_if_invalid=False)) for x in found if x.settable}
+
+    def _changed(self) -> list[ParameterBase]:
+        return [
+            x for x, value in self._station_settings().items() if self._settings.get(x) != value
+        ]
+
+    def _read(self, figure: str) -> float:
+        if figure.startswith(KEPT) and self._arguments.get("postselect") == "none":
+            raise InputError(f"{self.name}.{figure} needs a post-selection: set postselect")
+        if figure not in self._unread or self._changed():
+            self.end_point()
+            self._unread = self._take_run()
+        return self._unread.pop(figure)
+
+    def _take_run(self) -> dict[str, float]:
+        bench, changed = Bench(self._station), self._changed()
+        job = replace(job_of(self._arguments), designs=self._designs)
+        job.precheck(bench, self.calibration)
+        with working(bench, self._db, self._sample, self._seed, None) as database:
+            # With the loop, since the protocol may be changed later.
+            series = Series.start(self._station, bench, database, self.calibration, feedback=True)
+            if self.calibration:
+                unforeseen = any(not isinstance(source_of(x).instrument, Setup) for x in changed)
+                series.follow(self._update and bool(changed), check=unforeseen)
+            self.calibration, self._runs = series.calibration, self._runs + 1
+            selections = [job.selection] if job.selection.method != "none" else []
+            self.result, kept = series.play(job, self._runs, selections)
+        self._settings = self._station_settings()
+        # Only the last design is kept, so that a long loop takes no more memory than a short one.
+        self._designs = dict(list(self._designs.items())[-1:])
+        return {**SweepPoint.of({}, self.result, *kept).figures, "run_id": self.result.run_id or 0}

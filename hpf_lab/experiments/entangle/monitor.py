@@ -1,0 +1,277 @@
+"""The script that repeats a run for hours, and keeps its calibration good."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from qcodes.station import Station
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..._base.errors import CalibrationError, StorageError
+from ..._base.identity import run_name
+from ..._base.progress import show_status, track
+from ..._base.units import Quantity, quantity, with_error
+from ...model.prediction import Kept
+from ...protocols import Protocol
+from ...results.analysis import Estimate
+from ...results.calibration import Calibration
+from ...results.sweep import Event, Stability, SweepPoint, spoken
+from ...station.bench import Bench
+from ...storage import DEFAULT_DATABASE
+from ...storage.files.text import PathLike
+from ...storage.sweeps import CLOCK, SweepWriter, clock_of, writing_sweep
+from ..calibration.calibrate import working
+from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from .compile import compile_job
+from .knobs import arguments_of, job_of
+from .run_request import DEFAULT_SHOTS, Job
+from .series import Series, announce
+
+_LONGEST = 366 * 24 * 3600.0
+_FIRST_WAIT, _LONGEST_WAIT, _PATIENCE = 2.0, 300.0, 1800.0
+_RUNS_AFTER_A_REFUSAL = 3
+_RECENT_RUNS = 8
+_ERRORS = 3.5
+# The squared error of a density matrix over that of F: 15 Pauli means at 1/4, against 3 at 1/16.
+_STATE_OVER_FIDELITY = 20
+
+
+class _Clock:
+    """Seconds since it was made. On a simulated station they are the fridge's, and cost none."""
+
+    def __init__(self, station: Station, bench: Bench) -> None:
+        self._station, self._bench, self._waited = station, bench, 0.0
+        self._start = self._reading()
+
+    def _reading(self) -> float:
+        bench = self._bench
+        return bench.rig.awg.played_time + self._waited if bench.simulated else time.monotonic()
+
+    @property
+    def now(self) -> float:
+        return self._reading() - self._start
+
+    def wait_until(self, moment: float) -> None:
+        seconds = max(moment - self.now, 0.0)
+        if not self._bench.simulated:
+            time.sleep(seconds)
+            return
+        self._waited += seconds
+        for component in self._station.components.values():
+            if getattr(component, "simulated", False) is True and hasattr(type(component), "wait"):
+                component.wait(seconds)  # type: ignore[attr-defined]
+
+
+@dataclass
+class DriftWatch:
+    """Compares runs with the first that a calibration gave.
+
+    A small turn of the qubits moves the density matrix in first order and F only in second: it
+    costs about the squared distance between the two matrices. So the state gives warning long
+    before F does. What lowers F without a turn shows in the mean of the recent runs.
+
+    Attributes:
+        tolerance: The loss of F that calls for an update.
+    """
+
+    tolerance: float
+    _first: Estimate | None = None
+    _recent: deque[Estimate] = field(default_factory=lambda: deque(maxlen=_RECENT_RUNS))
+
+    def alarm(self, found: Estimate) -> str:
+        """Why the run that ``found`` calls for an update, or nothing."""
+        if (first := self._first) is None:
+            self._first = found
+            return ""
+        self._recent.appendleft(found)
+        noise = _STATE_OVER_FIDELITY * (first.fidelity_error**2 + found.fidelity_error**2)
+        turned = float(np.sum(np.abs(found.state - first.state) ** 2)) - noise
+        if turned > max(self.tolerance, 1.5 * noise):
+            return f"the state had moved, by about {turned:.3f} in F"
+        drops = first.fidelity - np.cumsum([x.fidelity for x in self._recent]) / np.arange(
+            1, len(self._recent) + 1
+        )
+        for runs, drop in enumerate(drops, 1):
+            error = math.hypot(first.fidelity_error, found.fidelity_error / math.sqrt(runs))
+            if drop > max(self.tolerance, _ERRORS * error):
+                return f"F had fallen by {with_error(drop, error)}"
+        return ""
+
+
+class _Monitor:
+    """The state of one night.
+
+    Attributes:
+        reason: Why the calibration is to be checked before the next run, if it is.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        job: Job,
+        writer: SweepWriter,
+        tolerance: float | None,
+        progress: bool | None,
+    ) -> None:
+        self.series, self.job, self.writer, self.progress = series, job, writer, progress
+        self.clock = _Clock(series.station, series.bench)
+        self.watch = DriftWatch(tolerance) if tolerance else None
+        self.reason, self._checked_at, self._runs_to_wait = "", 0.0, 0
+        self._kept: list[Kept] | None = None
+
+    def note(self, kind: Literal["update", "fault"], text: str) -> None:
+        self.writer.note(event := Event(clock=self.clock.now, kind=kind, text=text))
+        announce(f"After {spoken(event.clock)}: {text}.", self.progress)
+
+    def _update(self, watch: DriftWatch) -> None:
+        try:
+            self.series.follow(check=True)
+        except CalibrationError as error:
+            self._runs_to_wait = _RUNS_AFTER_A_REFUSAL
+            self.note("fault", f"the old calibration stays, after this refusal: {error}")
+            return
+        renewal = self.series.calibration.renewal
+        repeated = ", ".join(renewal.repeated) if renewal else "all"
+        outcome = f"repeated {repeated}" if repeated else "it held"
+        self.note("update", f"checked the calibration, since {self.reason}: {outcome}")
+        self.watch, self.job = DriftWatch(watch.tolerance), replace(self.job, designs={})
+        self.reason, self._checked_at, self._kept = "", self.clock.now, None
+
+    def one_run(self) -> None:
+        if self.watch and self.reason and self._runs_to_wait <= 0:
+            self._update(self.watch)
+        selection, start = self.job.selection, self.clock.now
+        to_predict = [selection] if self._kept is None and selection.method != "none" else []
+        result, kept = self.series.play(self.job, len(self.writer.points) + 1, to_predict)
+        self._kept = kept if self._kept is None else self._kept
+        self.writer.add(
+            SweepPoint.of({CLOCK.name: (start + self.clock.now) / 2}, result, *self._kept)
+        )
+        show_status(
+            f"{spoken(self.clock.now)}, F = {with_error(result.fidelity, result.fidelity_error)}"
+        )
+        self._runs_to_wait -= 1
+        if self.watch:
+            self.reason = self.reason or self.watch.alarm(result.analysis.all_shots)
+            if self.clock.now - self._checked_at > self.series.bench.setup.calibration_lifetime():
+                self.reason = self.reason or "its lifetime was over"
+
+    def riding_out_faults(self, end: float) -> None:
+        """`one_run`, tried again after ever longer waits, until ``end`` at the latest."""
+        wait, since = _FIRST_WAIT, self.clock.now
+        while True:
+            try:
+                return self.one_run()
+            except StorageError:
+                raise
+            # A lab's own driver raises whatever its library does.
+            except Exception as error:
+                self.note("fault", str(error) or type(error).__name__)
+                out_of_time = self.clock.now + wait >= end
+                if self.clock.now - since > _PATIENCE or (out_of_time and not self.writer.points):
+                    raise
+            self.clock.wait_until(min(self.clock.now + wait, end))
+            if out_of_time:
+                return None
+            wait = min(2 * wait, _LONGEST_WAIT)
+
+    def turns(self, length: float, every: float) -> Iterator[None]:
+        """Yields whenever a run is due."""
+        due = 0.0
+        while max(due, self.clock.now) < length:
+            self.clock.wait_until(due)
+            due = max(due, self.clock.now) + every
+            yield
+
+
+def monitor(
+    station: Station,
+    length: Quantity,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    every: Quantity = 0.0,
+    update: bool = True,
+    tolerance: Quantity = 0.004,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    optimize_for: str | None = None,
+    shots: int = DEFAULT_SHOTS,
+    postselect: str = "median",
+    keep: Quantity = 0.5,
+    calibration: Calibration | int | str | None = None,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Stability:
+    """Repeat a run for a given time, and update the calibration when the runs call for it.
+
+    After an instrument's fault the run is tried again, for up to half an hour. On a simulated
+    station all times are the fridge's own, and waiting takes none.
+
+    Args:
+        station: The instruments.
+        length: How long to go on, as in ``"8h"``. It counts from the end of any first calibration.
+        protocol: A name, a `Protocol` with further options, or a table.
+        every: From the start of one run to the next. By default they follow each other at once.
+        update: Whether the calibration may be checked and updated.
+        tolerance: The loss of F that calls for an update, once the runs can resolve it.
+        duration: From the prepared state to tomography.
+        steps: The number of windows, for a protocol that has them.
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``.
+        shots: For each run.
+        postselect: ``median``, ``filter`` or ``none``.
+        keep: The fraction that post-selection keeps.
+        calibration: One to start from: itself, its run in ``db``, or ``"latest"``.
+        db: The QCoDeS database.
+        sample: The sample's name.
+        seed: Fixes the bootstrap, and the shots of a simulated station.
+        progress: Whether to show bars. By default, in a terminal or a notebook. With False the
+            updates and faults are not printed either.
+
+    Returns:
+        F and C against the clock, with each update and fault.
+    """
+    bench = Bench(station)
+    length, every = quantity(length, "s", "length"), quantity(every, "s", "every")
+    tolerance = quantity(tolerance, "", "tolerance")
+    if not (0 < length <= _LONGEST and every >= 0):
+        raise InputError("a monitor's length is from above 0 to a year, and every is not negative")
+    if not 0 < tolerance < 0.5:
+        raise InputError(f"tolerance is a loss of F, above 0 and below 0.5, not {tolerance:g}")
+    options = {"duration": duration, "steps": steps, "optimize_for": optimize_for, "shots": shots}
+    job = job_of(arguments_of(protocol, **options, postselect=postselect, keep=keep))
+    reused = reused_calibration(bench, bool(job.protocol.kinds), calibration, db, sample)
+    job.precheck(bench, reused)
+    with working(bench, db, sample, seed, progress) as database:
+        series = Series.start(station, bench, database, reused, bool(job.protocol.kinds))
+        first = series.calibration
+        bench.update_controller(first.known)
+        compile_job(bench, job, first)
+        started, selects = time.time(), job.selection.method != "none"
+        metadata = {"calibration": first.model_dump_json(), "summary": f"for {spoken(length)}"}
+        parents = {first.guid: "calibrated by"} if first.guid else {}
+        with writing_sweep(
+            database, "monitor", [CLOCK], selects, metadata, bench.snapshot(), parents
+        ) as writer:
+            name = run_name(writer.run.run_id, writer.run.guid)
+            announce(f"Monitoring for {spoken(length)}, as {name}.", progress)
+            night = _Monitor(series, job, writer, tolerance if update else None, progress)
+            night.reason = "it was taken before this monitor began" if reused else ""
+            for _ in track(night.turns(length, every), "monitoring"):
+                night.riding_out_faults(length)
+    return Stability(
+        writer.run.run_id,
+        writer.run.guid,
+        (),
+        axes=(clock_of(writer.points),),
+        points=tuple(writer.points),
+        simulated=bench.simulated,
+        started=started,
+        events=tuple(writer.events),
+    )

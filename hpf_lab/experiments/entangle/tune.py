@@ -1,0 +1,228 @@
+"""The script that closes the loop on the measured F, over each qubit's three trims."""
+
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from qcodes.station import Station
+
+from hpf_drivers import FeedbackTable, InputError, LimitError
+
+from ..._base.progress import show_status, track
+from ..._base.units import Quantity, quantity, with_error
+from ...analysis.climbing import Climber
+from ...model.operators import Floats
+from ...protocols import Protocol
+from ...results.calibration import Calibration
+from ...results.catalogue import CATALOGUE
+from ...results.figure import Figure
+from ...results.tuning import Tuning
+from ...station.bench import Bench
+from ...storage import DEFAULT_DATABASE, RunWriter, list_runs
+from ...storage.files.text import PathLike
+from ...storage.tunings import TUNING, Verdict, probe_variables
+from ..calibration.calibrate import working
+from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
+from ..calibration.update import store_trims
+from .compile import compile_job
+from .fidelity_probe import FidelityProbe
+from .knobs import arguments_of, job_of
+from .prediction import RunModel
+from .series import Series
+from .trims import TRIM_NAMES, trims_of
+
+# Shares of the time allowed. A round has 14 probes at most.
+_ROUGH_PROBE, _FINE_PROBE, _JUDGING, _LAST_RUN = 0.004, 0.012, 0.16, 0.08
+_NEAR_THE_TOP, _AT_THE_TOP = 0.01, 0.002
+_ERRORS_TO_ACCEPT = 2.0
+_FEWEST_SHOTS = 600
+_TRAJECTORIES = 4000
+_GAIN_STEP, _PHASE_STEP = 0.15, 0.35
+
+
+@dataclass
+class _Search:
+    """The probes of one tuning. A place is the trims' offset from the calibration's, in steps.
+
+    A gain is stepped by factors, so that the hill has the same shape however far off the loop is.
+    """
+
+    probe: FidelityProbe
+    names: list[str]
+    rows: dict[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def _steps(self) -> Floats:
+        frequency = _PHASE_STEP / (math.tau * self.probe.table.duration)
+        steps = {"gain": _GAIN_STEP, "axis": _PHASE_STEP, "frequency": frequency}
+        return np.array([steps[name.split("_")[1]] for name in self.names])
+
+    def trims_at(self, place: Floats) -> dict[str, float]:
+        trims = trims_of(self.probe.calibration)
+        for name, offset in zip(self.names, (place * self._steps).tolist(), strict=True):
+            trims[name] = trims[name] * math.exp(offset) if "gain" in name else trims[name] + offset
+        return trims
+
+    def measure(self, writer: RunWriter, place: Floats, shots: int, round_: int) -> Figure:
+        trims = self.trims_at(place)
+        try:
+            sequence = self.probe.compiled(trims)
+        except LimitError as error:
+            gains = " and ".join(f"{x:.3g}" for name, x in trims.items() if "gain" in name)
+            error.add_note(f"The search had reached the gain trims {gains}. No trim was stored.")
+            raise
+        found = self.probe.measure(sequence, shots)
+        row = {"fidelity": found.value, "fidelity_error": found.error, "round": round_}
+        row |= {name: trims[name] for name in self.names}
+        for name, value in row.items():
+            self.rows.setdefault(name, []).append(value)
+        row["probe"] = len(self.rows["round"])
+        writer.add({name: np.array([value]) for name, value in row.items()})
+        show_status(f"F = {with_error(found.value, found.error)}")
+        return found
+
+    def climb(self, writer: RunWriter, climber: Climber, shots: float) -> tuple[Floats, Floats]:
+        """Where the search ends, and the error of that, with ``shots`` for the whole tuning."""
+        place = errors = np.zeros(len(self.names))
+        share, left, size = _ROUGH_PROBE, 1 - _JUDGING - _LAST_RUN, len(climber.probes(place))
+        for round_ in itertools.count(1):
+            share = min(share, left / size)
+            if share < _ROUGH_PROBE:
+                break
+            probes = track(list(climber.probes(place)), f"tuning, round {round_}")
+            found = [self.measure(writer, x, int(share * shots), round_) for x in probes]
+            error = float(np.mean([x.error for x in found]))
+            move, gain = climber.step(np.array([x.value for x in found]), error)
+            place, errors, left = place + move, climber.errors(error), left - share * size
+            if gain < _AT_THE_TOP and share > _ROUGH_PROBE:
+                break
+            share = _FINE_PROBE if gain < _NEAR_THE_TOP else _ROUGH_PROBE
+        return place, errors
+
+    def judge(self, writer: RunWriter, place: Floats, shots: float) -> tuple[Figure, Figure]:
+        """F without and with the trims, on fresh shots in an order that cancels a steady drift."""
+        places = (0 * place, place, place, 0 * place) if place.any() else (place,)
+        found = [self.measure(writer, x, int(_JUDGING * shots / 4), 0) for x in places]
+        if not place.any():
+            return found[0], found[0]
+        before, after = (
+            Figure(value=(a.value + b.value) / 2, error=math.hypot(a.error, b.error) / 2)
+            for a, b in ((found[0], found[3]), (found[1], found[2]))
+        )
+        return before, after
+
+    def figures(self, place: Floats, errors: Floats) -> dict[str, Figure]:
+        trims, beside = self.trims_at(place), self.trims_at(place + errors)
+        return {
+            x: Figure(value=trims[x], error=abs(beside[x] - trims[x]), unit=CATALOGUE[x].unit)
+            for x in self.names
+        }
+
+
+def _trims_that_act(table: FeedbackTable, bench: Bench) -> list[str]:
+    acts = {"gain": bool(table.gain), "axis": True, "frequency": bench.rig.awg.tunes_carriers}
+    return [name for name in TRIM_NAMES if acts[name.split("_")[1]]]
+
+
+def _has_calibration(db: PathLike) -> bool:
+    return Path(db).expanduser().exists() and any(
+        (info.kind, info.status) == ("calibration", "complete") for info in list_runs(db)
+    )
+
+
+def tune(
+    station: Station,
+    protocol: str | Protocol | FeedbackTable = "continuous",
+    *,
+    duration: Quantity | None = None,
+    steps: int | None = None,
+    optimize_for: str | None = None,
+    max_time: Quantity = 180.0,
+    calibration: Calibration | int | str | None = None,
+    db: PathLike = DEFAULT_DATABASE,
+    sample: str = DEFAULT_SAMPLE,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Tuning:
+    """Trim each qubit's gain, axis and frequency until the measured F of all shots is highest.
+
+    The trims are stored in a new calibration only if fresh shots show that they raise F. A whole
+    run then measures the state that the calibration gives.
+
+    Args:
+        station: The instruments.
+        protocol: A name, a `Protocol` with further options, or a table.
+        duration: From the prepared state to tomography.
+        steps: The number of windows, for a protocol that has them.
+        optimize_for: For the design of a protocol that tunes itself.
+        max_time: The most fridge time to take, beside any first calibration. Each probe's shots
+            are a share of it.
+        calibration: The one to trim: itself, its run in ``db``, or ``"latest"``. By default the
+            latest, or a new one if ``db`` has none.
+        db: The QCoDeS database.
+        sample: The sample's name.
+        seed: Fixes the shots of a simulated station.
+        progress: Whether to show bars. By default, in a terminal or a notebook.
+
+    Returns:
+        F before and after, the trims, and the calibration to go on with.
+    """
+    bench, seconds = Bench(station), quantity(max_time, "s", "max_time")
+    job = job_of(arguments_of(protocol, duration=duration, steps=steps, optimize_for=optimize_for))
+    if not job.protocol.kinds:
+        raise InputError("this protocol has no feedback, so there is nothing to tune")
+    least = _FEWEST_SHOTS * bench.settings.reset_time / _ROUGH_PROBE
+    if not least <= seconds <= 3600 * least:
+        raise InputError(
+            f"with this reset time, max_time must be from {least:.3g} s to {least:.3g} h, not "
+            f"{seconds:g} s"
+        )
+    if calibration is None and _has_calibration(db):
+        calibration = "latest"
+    reused = reused_calibration(bench, True, calibration, db, sample)
+    job.precheck(bench, reused)
+    with working(bench, db, sample, seed, progress) as database:
+        series = Series.start(station, bench, database, reused, feedback=True)
+        first, awg = series.calibration, bench.rig.awg
+        bench.update(first.known)
+        whole = compile_job(bench, job, first)
+        search = _Search(
+            FidelityProbe(bench, whole.table, first), _trims_that_act(whole.table, bench)
+        )
+        model = RunModel(bench, job, whole.table, first, heralded=True)
+        climber = Climber.of(
+            lambda place: model.fidelity_with(search.trims_at(place), _TRAJECTORIES),
+            len(search.names),
+        )
+        shots = seconds / awg.shot_time(search.probe.compiled(trims_of(first)))
+        variables, start = probe_variables(search.names), awg.played_time
+        parents = {first.guid: "calibrated by"} if first.guid else {}
+        name = f"tuning ({whole.table.protocol}, {whole.table.duration * 1e6:.4g} us)"
+        with database.run(name, TUNING, variables, {}, bench.snapshot(), parents) as writer:
+            # Not the stage of a run, so that the last run's shots are fresh too.
+            bench.reseed(database.seed, stage=2)
+            place, errors = search.climb(writer, climber, shots)
+            before, after = search.judge(writer, place, shots)
+            gain = after.value - before.value
+            if accepted := gain > _ERRORS_TO_ACCEPT * math.hypot(before.error, after.error):
+                series.calibration = store_trims(
+                    bench, database, first, search.figures(place, errors)
+                )
+            last = min(job.shots, int(0.95 * _LAST_RUN * seconds * job.shots / whole.fridge_time))
+            result, _ = series.play(replace(job, shots=last), stage=1)
+            verdict = Verdict(
+                before=before,
+                after=after,
+                trims={name: search.trims_at(place)[name] for name in search.names},
+                accepted=accepted,
+                fridge_time=awg.played_time - start,
+            )
+            writer.annotate(
+                verdict=verdict.model_dump_json(),
+                members=result.guid,
+                calibration=series.calibration.model_dump_json(),
+                summary=f"F from {before} to {after}" if accepted else "the trims stay",
+            )
+    return Tuning(writer.run_id, writer.guid, result, probes=search.rows, **dict(verdict))

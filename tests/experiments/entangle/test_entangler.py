@@ -1,0 +1,73 @@
+"""The experiment as QCoDeS parameters, under stock ``dond``."""
+
+import pytest
+from qcodes.dataset import (
+    ArraySweep,
+    do0d,
+    dond,
+    initialised_database_at,
+    load_or_create_experiment,
+)
+from qcodes.parameters import ManualParameter
+
+import hpf_lab
+
+
+@pytest.fixture
+def entangler(station, calibration):
+    made = hpf_lab.Entangler("pair", station, calibration=calibration, seed=1)
+    made.shots(360)
+    made.postselect("none")
+    with initialised_database_at("hpf-lab.db"):
+        load_or_create_experiment("lab", "chip")
+        yield made
+    made.close()
+
+
+def runs():
+    return [info.run_id for info in hpf_lab.list_runs() if info.kind == "entanglement"]
+
+
+def test_dond_takes_one_run_a_point_whatever_is_read(entangler):
+    read = entangler.fidelity, entangler.predicted_fidelity, entangler.run_id
+    dataset, *_ = dond(ArraySweep(entangler.gain_scale, [0, 1]), *read, use_threads=True)
+    data = dataset.to_xarray_dataset()
+    assert list(data.pair_run_id) == runs()
+    results = [hpf_lab.load_result(run) for run in runs()]
+    assert [x.record.gain_scale for x in results] == [0, 1]
+    assert list(data.pair_fidelity) == pytest.approx([x.fidelity for x in results])
+    assert list(data.pair_predicted_fidelity) == pytest.approx([0.445, 0.618], abs=0.02)
+
+
+def test_a_run_that_was_partly_read_serves_no_later_measurement(entangler):
+    entangler.fidelity()
+    # The station cannot see this parameter, and run_id has not been read yet.
+    outside = ArraySweep(ManualParameter("outside"), [0, 1])
+    dataset, *_ = dond(outside, entangler.run_id, entangler.fidelity)
+    assert list(dataset.to_xarray_dataset().pair_run_id) == runs()[1:]
+
+
+@pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+def test_a_change_on_the_station_ends_the_point_and_updates(entangler, station, monkeypatch):
+    checks = []
+    monkeypatch.setattr(
+        "hpf_lab.experiments.entangle.series.updated",
+        lambda bench, database, calibration, check: checks.append(check) or calibration,
+    )
+    entangler.fidelity()
+    station.device.eta(0.3)
+    assert entangler.run_id() == runs()[1]
+    entangler.concurrence()
+    assert (checks, len(runs())) == ([True], 2)
+
+
+def test_a_snapshot_takes_no_run_and_a_mistake_none(entangler, station):
+    station.add_component(entangler)
+    snapshot = station.snapshot(update=True)["instruments"]["pair"]["parameters"]
+    assert (snapshot["shots"]["value"], snapshot["fidelity"]["value"]) == (360, None)
+    with pytest.raises(hpf_lab.InputError, match="needs a post-selection"):
+        do0d(entangler.postselected_fidelity)
+    with pytest.raises(hpf_lab.InputError, match="duration is in s"):
+        entangler.duration("1 V")
+    entangler.k(1e6)
+    assert (station.setup.target_k(), station.device.fridge_time) == (1e6, 0)

@@ -1,0 +1,119 @@
+"""The monitor: when it updates, its clock, and what it does on a fault."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import hpf_lab
+from hpf_lab import CalibrationError, InstrumentError
+from hpf_lab.experiments.entangle.monitor import DriftWatch
+from hpf_lab.model.operators import IDENTITY, SIGMA_X, SIGMA_Y, SIGMA_Z
+from hpf_lab.plots import plot_sweep
+
+QUICK = {"shots": 360, "postselect": "none", "seed": 1, "progress": False}
+TARGET = np.array([0, 1, 1, 0]) / np.sqrt(2)
+_ONE = (IDENTITY, SIGMA_X, SIGMA_Y, SIGMA_Z)
+PAULIS = np.array([np.kron(a, b) for a in _ONE for b in _ONE])[1:]
+
+
+def estimate(random, fidelity=0.6, turn=0.0, error=0.004):
+    """A Werner state with qubit 1 turned about z, as tomography with this error of F finds it."""
+    share = (fidelity - 0.25) / 0.75
+    turned = np.kron(expm(-0.5j * turn * SIGMA_Z), IDENTITY) @ TARGET
+    state = share * np.outer(turned, turned.conj()) + (1 - share) * np.eye(4) / 4
+    state = state + np.tensordot(random.normal(size=15), PAULIS, 1) * error / np.sqrt(3)
+    return hpf_lab.Estimate(
+        fidelity=(TARGET @ state @ TARGET).real,
+        fidelity_error=error,
+        concurrence=0,
+        concurrence_error=0,
+        fidelity_bound=0,
+        shots=1,
+        state_real=state.real.tolist(),
+        state_imag=state.imag.tolist(),
+    )
+
+
+def runs_until_an_alarm(states):
+    watch = DriftWatch(0.004)
+    return next((number for number, state in enumerate(states) if watch.alarm(state)), None)
+
+
+def test_the_watch_is_quiet_on_noise_and_early_on_a_drift():
+    random = np.random.default_rng(1)
+    quiet = [runs_until_an_alarm(estimate(random) for _ in range(40)) for _ in range(20)]
+    assert quiet.count(None) >= 18
+    for _ in range(5):
+        turn = 0.02 * runs_until_an_alarm(estimate(random, turn=0.02 * n) for n in range(99))
+        assert 0.002 < 0.47 * np.sin(turn / 2) ** 2 < 0.008
+        assert runs_until_an_alarm(estimate(random, 0.6 - 0.001 * n) for n in range(99)) < 35
+
+
+def failing_loads(station, monkeypatch, numbers):
+    load, count = type(station.awg).load, iter(range(1, 99))
+
+    def failing(awg, sequence):
+        if next(count) in numbers:
+            raise TimeoutError("no reply")
+        load(awg, sequence)
+
+    monkeypatch.setattr(type(station.awg), "load", failing)
+
+
+def test_a_passing_fault_is_ridden_out_on_the_fridges_clock(station, calibration, monkeypatch):
+    failing_loads(station, monkeypatch, (2, 3))
+    found = hpf_lab.monitor(
+        station, "3h", every="1h", update=False, calibration=calibration, **QUICK
+    )
+    assert found["clock"] == pytest.approx([0, 3600 + 2 + 4, 7200], abs=0.1)
+    assert station.device.fridge_time == pytest.approx(7200, abs=0.1)
+    assert [(x.kind, x.text) for x in found.events] == [("fault", "no reply")] * 2
+    assert len(set(found["fidelity"])) == 3
+    assert found.results == ()
+    loaded = hpf_lab.load_sweep(found.run_id)
+    assert loaded.to_dict() == found.to_dict() | {"started": pytest.approx(found.started, abs=2)}
+    assert hpf_lab.load_result(loaded.points[1].guid).fidelity == found["fidelity"][1]
+    (faults,) = [x for x in plot_sweep(loaded).axes[0].collections if x.zorder == 0]
+    assert [line[0, 0] for line in faults.get_segments()] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_lasting_fault_ends_it_and_loses_no_run(station, calibration, monkeypatch):
+    failing_loads(station, monkeypatch, range(2, 99))
+    with pytest.raises(TimeoutError):
+        hpf_lab.monitor(station, "8h", update=False, calibration=calibration, **QUICK)
+    stopped = hpf_lab.load_sweep(1)
+    assert (stopped.partial, len(stopped.points)) == (True, 1)
+    assert 1800 < stopped.events[-1].clock < 2200
+
+
+def test_an_update_is_tried_again_after_a_fault_and_later_after_a_refusal(
+    station, calibration, monkeypatch
+):
+    failures = [InstrumentError("awg", "no reply"), CalibrationError("no fringe")]
+
+    def updated(bench, database, calibration, check):
+        if failures:
+            raise failures.pop(0)
+        return calibration
+
+    monkeypatch.setattr("hpf_lab.experiments.entangle.series.updated", updated)
+    found = hpf_lab.monitor(station, "4min", every="1min", calibration=calibration, **QUICK)
+    assert [(x.kind, round(x.clock)) for x in found.events] == [
+        ("fault", 0),
+        ("fault", 2),
+        ("update", 180),
+    ]
+    assert len(found.points) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+def test_a_qubit_that_drifts_is_followed(station, calibration):
+    # By the last run it has moved by 120 kHz, which costs a fixed calibration 0.06.
+    station.device.q1.detuning_drift(50)
+    options = {"shots": 18_000, "postselect": "none", "calibration": calibration, "seed": 1}
+    found = hpf_lab.monitor(station, "41min", every="20min", **options)
+    assert "q1" in found.events[-1].text
+    last = hpf_lab.load_result(found.points[-1].guid)
+    assert last.calibration["q1_frequency_shift"].value == pytest.approx(120e3, abs=15e3)
+    assert last.fidelity > 0.618 - 4 * last.fidelity_error
