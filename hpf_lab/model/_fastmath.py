@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -23,15 +24,20 @@ LANES = 64
 
 _OPTIONS = {
     "nogil": True,
+    # Compiled code allocates nothing, so it need not count references to arrays.
+    "_nrt": False,
     "error_model": "numpy",
     "fastmath": {"contract", "nnan", "ninf", "nsz", "arcp"},
 }
 
 
-def called(function: _Function, **options: bool) -> _Function:
-    """For use from compiled code only, which spares compiling a way in from Python."""
+def called(function: _Function, **options: object) -> _Function:
+    """For use from compiled code only.
+
+    Unlike ``njit``, this compiles no way in from Python, and no copy for each constant argument.
+    """
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(**wrappers, **options, **_OPTIONS)(function))
+    return cast(_Function, register_jitable(**wrappers, **_OPTIONS | options)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -53,6 +59,7 @@ PI, TAU, LN2 = f32(math.pi), f32(math.tau), f32(math.log(2))
 _EXP = tuple(f32(1 / math.factorial(n)) for n in range(6, -1, -1))
 _SIN = tuple(f32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5, -1, -1))
 _COS = tuple(f32((-1) ** n / math.factorial(2 * n)) for n in range(6, -1, -1))
+_SMALL_EXP, _SMALL_SIN, _SMALL_COS = _EXP[-6:], _SIN[-3:], _COS[-4:]
 _ATANH = tuple(f32(1 / (2 * n + 1)) for n in range(3, -1, -1))
 _ATAN = tuple(f32((-1) ** n / (2 * n + 1)) for n in range(6, -1, -1))
 
@@ -84,11 +91,30 @@ def log(x: Any) -> Any:
 
 
 @inlined
-def sincos(angle: Any) -> tuple[Any, Any]:
-    half = HALF * (angle - TAU * np.rint(angle * (ONE / TAU)))
+def _doubled(half: Any) -> tuple[Any, Any]:
+    """The sine and cosine of twice ``half``, which is within ±π/2."""
     sine = half * _series(half * half, _SIN)
     cosine = _series(half * half, _COS)
     return TWO * sine * cosine, ONE - TWO * sine * sine
+
+
+@inlined
+def sincos(angle: Any) -> tuple[Any, Any]:
+    return _doubled(HALF * (angle - TAU * np.rint(angle * (ONE / TAU))))
+
+
+SMALL = f32(0.4)
+"""Up to this size of argument, the two shorter series below are accurate to 1e-5."""
+
+
+@inlined
+def small_exp(x: Any) -> Any:
+    return _series(x, _SMALL_EXP)
+
+
+@inlined
+def small_sincos(angle: Any) -> tuple[Any, Any]:
+    return angle * _series(angle * angle, _SMALL_SIN), _series(angle * angle, _SMALL_COS)
 
 
 @inlined
@@ -101,39 +127,49 @@ def atan2(y: Any, x: Any) -> Any:
     return -angle if y < ZERO else angle
 
 
-@inlined
-def seed_lanes(generators: NDArray[np.uint32], key: Any, first_shot: int, stream: int) -> None:
+@called
+def seed_lanes(work: Singles, at: int, key: Any, first_shot: int, stream: int) -> None:
     """Give each shot streams 0 and 1 of its own (SplitMix64), whichever thread runs it."""
-    for lane in range(LANES):
-        for half in range(2):
+    for half in range(2):
+        low = u64(at + 2 * half * LANES)
+        for lane in range(LANES):
             z = u64(key) + u64(4 * (first_shot + lane) + 2 * stream + half + 1) * u64(
                 0x9E3779B97F4A7C15
             )
             z = (z ^ (z >> u64(30))) * u64(0xBF58476D1CE4E5B9)
             z = (z ^ (z >> u64(27))) * u64(0x94D049BB133111EB)
             z = z ^ (z >> u64(31))
-            generators[2 * half * LANES + lane] = u32(z)
-            generators[(2 * half + 1) * LANES + lane] = u32(z >> u64(32))
+            work[low + u64(lane)] = u32(z).view(np.float32)
+            work[low + u64(LANES + lane)] = u32(z >> u64(32)).view(np.float32)
 
 
 @inlined
-def uniform(generators: NDArray[np.uint32], lane: int) -> Any:
-    """One step of a lane's xoshiro128+ generator (Blackman and Vigna), as a number in (0, 1]."""
-    a, b = generators[lane], generators[LANES + lane]
-    c, d = generators[2 * LANES + lane], generators[3 * LANES + lane]
+def uniform(work: Singles, at: int) -> Any:
+    """One step of a xoshiro128+ generator (Blackman and Vigna), as a number in (0, 1].
+
+    The generator's state is the bits of ``work[at]``, and of the three rows below.
+    """
+    a, b = f32(work[at]).view(np.uint32), f32(work[at + LANES]).view(np.uint32)
+    c, d = f32(work[at + 2 * LANES]).view(np.uint32), f32(work[at + 3 * LANES]).view(np.uint32)
     top_bits = np.int32(u32(a + d) >> u32(8))
     c, d = u32(c ^ a), u32(d ^ b)
-    generators[lane] = u32(a ^ d)
-    generators[LANES + lane] = u32(b ^ c)
-    generators[2 * LANES + lane] = u32(c ^ u32(b << u32(9)))
-    generators[3 * LANES + lane] = u32(u32(d << u32(11)) | u32(d >> u32(21)))
-    return (f32(top_bits) + ONE) * f32(2.0**-24)
+    work[at] = u32(a ^ d).view(np.float32)
+    work[at + LANES] = u32(b ^ c).view(np.float32)
+    work[at + 2 * LANES] = u32(c ^ u32(b << u32(9))).view(np.float32)
+    work[at + 3 * LANES] = u32(u32(d << u32(11)) | u32(d >> u32(21))).view(np.float32)
+    return f32(top_bits) * f32(2.0**-24) + f32(2.0**-24)
 
 
 @inlined
-def fill_normals(generators: NDArray[np.uint32], normals: Singles) -> None:
+def fill_normals(work: Singles, generator: int, normals: int) -> None:
     """Two rows of deviates, by Box and Muller's method."""
+    # Short loops let the long chains of dependent operations overlap from one vector to the next.
     for lane in range(LANES):
-        radius = np.sqrt(abs(TWO * log(uniform(generators, lane))))
-        sine, cosine = sincos(TAU * uniform(generators, lane))
-        normals[lane], normals[LANES + lane] = radius * cosine, radius * sine
+        work[normals + lane] = uniform(work, generator + lane)
+        work[normals + LANES + lane] = uniform(work, generator + lane)
+    for lane in range(LANES):
+        work[normals + lane] = np.sqrt(abs(TWO * log(work[normals + lane])))
+    for lane in range(LANES):
+        radius, half = work[normals + lane], PI * (work[normals + LANES + lane] - HALF)
+        sine, cosine = _doubled(half)
+        work[normals + lane], work[normals + LANES + lane] = radius * cosine, radius * sine

@@ -2,399 +2,240 @@
 
 import inspect
 import zlib
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _fastmath, _lanes, _levels
-from ._fastmath import (
-    LANES,
-    ONE,
-    ZERO,
-    Singles,
-    called,
-    compiled,
-    fill_normals,
-    inlined,
-    seed_lanes,
-    uniform,
+from . import _fastmath, _feedback, _jumps, _lanes, _layout, _measuring
+from ._fastmath import LANES, ONE, ZERO, Singles, called, compiled, inlined, seed_lanes
+from ._feedback import close_loop, look_up, observe
+from ._jumps import hold_leaked, jump, start_clocks, state_from_levels
+from ._lanes import lift, update
+from ._layout import (
+    ALONG,
+    ANGLES,
+    CHARGE,
+    GENERATOR,
+    LEAKED,
+    OTHER_GENERATOR,
+    SIGNAL,
+    WORKSPACE,
+    Program,
 )
-from ._lanes import WORK_ROWS, aim, best_angle, level, lift, step, weigh
-from ._levels import LEVEL_ROWS, Levels, draw, draw_detunings, measure
+from ._measuring import draw_detunings, draw_levels, draw_noise, draw_outcomes, receive, weigh
 
 L = LANES
-Indices = NDArray[np.int64]
 # Numba checks its cache against this file alone. As a default argument, which is part of the
 # cache's key, this makes a change to the others count as well.
-_SOURCES = zlib.crc32("".join(map(inspect.getsource, (_fastmath, _lanes, _levels))).encode())
+_MODULES = _fastmath, _feedback, _jumps, _lanes, _layout, _measuring
+_SOURCES = zlib.crc32("".join(map(inspect.getsource, _MODULES)).encode())
 
 
-class Steps(NamedTuple):
-    """What happens in each step, the same for every shot. The first axis is the step."""
-
-    snr: Singles
-    unobserved: Singles
-    noise: Singles
-    mixing: Singles
-    """The matrix from the two outcomes, in units of the noise, to I and Q."""
-    amplifier: Singles
-    coupling: Singles
-    """How far the coupling capacitors charge towards I and Q."""
-    background: Singles
-    """I and Q of |01>, from which the other states' signals count."""
-    driven: NDArray[np.bool_]
-    maps: Singles
-
-
-class Loop(NamedTuple):
-    """The analog loop, which runs for the first ``steps`` steps."""
-
-    steps: int
-    gate: Singles
-    gain: Singles
-    delay: int
-    delay_fraction: np.float32
-    smoothing: np.float32
-    offset: np.float32
-    limits: Singles
-
-
-class Tables(NamedTuple):
-    """Look-ups: each step's weight in a window's mean, window to decide, and share of a pulse."""
-
-    weight: Singles
-    decide: Indices
-    pulse: Singles
-    bins: Indices
-    edges: Singles
-    angles: Singles
-
-
-class Observer(NamedTuple):
-    """The real-time estimator, which runs from step ``first`` to just before ``stop``."""
+class Recording(NamedTuple):
+    """Where ``gain`` times I and Q go, plus ``offset`` in I, from step ``first`` on."""
 
     first: int
-    stop: int
-    initial: Singles
-    maps: Singles
-    """The decay in each of its steps, and last the identity."""
-    snr: Singles
-    unobserved: Singles
-    per_noise: np.float32
-    scale: np.float32
-    shift: Singles
-    assumed_delay: int
-    actual_delay: int
-    largest_turn: np.float32
-    response: Singles
+    records: Singles
+    """Shape (samples, 2, columns). A whole number of `LANES` is written, from ``column`` on."""
+    column: int
+    gain: np.float32
+    offset: np.float32
 
 
-class Program(NamedTuple):
-    initial: Singles
-    settled: Singles
-    """I and Q before the first step, ahead of the coupling capacitors."""
-    real_steps: int
-    """For how many steps ρ stays real."""
-    steps: Steps
-    levels: Levels
-    loop: Loop
-    tables: Tables
-    observer: Observer
+class Probing(NamedTuple):
+    """Looks at the state, after each of the rising numbers of ``steps``."""
+
+    steps: NDArray[np.int64]
+    targets: Singles
+    """For each probe, the row that gives a state's fidelity F."""
+    sums: NDArray[np.float64]
+    """Of the coordinates and F², shape (probes, 2, 17). The second row has the leaked shots."""
+    states: Singles
+    """Receives every shot's coordinates, shape (shots, probes, 16), unless it is empty."""
 
 
-@inlined
-def _fill(state: Singles, coordinates: Singles) -> None:
-    for row in range(16):
-        value = coordinates[row]
-        for i in range(L):
-            state[row * L + i] = value
+class Memory(NamedTuple):
+    work: Singles
+    belief: Singles
+    line: Singles
+    commands: Singles
 
 
-@inlined
-def _clear(values: Singles) -> None:
-    for i in range(values.size):
-        values[i] = ZERO
-
-
-@inlined
-def _slot(ring: Singles, n: int) -> Any:
-    """Where step ``n``'s row starts in a ring whose number of rows is a power of two."""
-    return np.uint64((n & (ring.size // L - 1)) * L)
+def memory_for(program: Program) -> Memory:
+    """Two workspaces, and the rings that delay the loop's signal and the estimator's commands."""
+    delays = program.loop.delay, max(program.observer.assumed_delay, program.observer.actual_delay)
+    line, commands = (L << (delay + 1).bit_length() for delay in delays)
+    block = np.zeros(2 * WORKSPACE + line + commands + 16, np.float32)
+    # A vector that straddles two cache lines takes twice as long.
+    block = block[-block.ctypes.data % 64 // 4 :]
+    rings = block[2 * WORKSPACE :]
+    return Memory(block, block[WORKSPACE:], rings[:line], rings[line : line + commands])
 
 
 @called
-def _aligned(rows: int) -> Singles:
-    """Zeros that start on a cache line: a vector that straddles two takes twice as long."""
-    memory = np.zeros(rows * L + 16, np.float32)
-    skip = (-np.int64(memory.ctypes.data) % 64) // 4
-    return memory[skip : skip + rows * L]
-
-
-@inlined
-def _ring(delay: int) -> Singles:
-    rows = 2
-    while rows < delay + 2:
-        rows *= 2
-    return _aligned(rows)
-
-
-@inlined
-def _amplify(
-    signal: Singles,
-    charge: Singles,
-    row: int,
-    steps: Steps,
-    n: int,
-    x: Singles,
-    y: Singles,
-    at: Any,
-) -> None:
-    """Pass the outcomes ``x`` and ``y[at:]`` through the low-pass and high-pass, to I or Q."""
-    a, b = steps.mixing[n, row, 0], steps.mixing[n, row, 1]
-    rate, coupling, background = steps.amplifier[n], steps.coupling[n], steps.background[n, row]
-    for i in range(L):
-        wanted = a * x[i] + b * y[at + np.uint64(i)] + background
-        held = charge[row * L + i]
-        amplified = (ONE - rate) * (signal[row * L + i] + held) + rate * wanted
-        held += coupling * (amplified - held)
-        signal[row * L + i], charge[row * L + i] = amplified - held, held
-
-
-@inlined
-def _advance_states(
-    steps: Steps, n: int, real: bool, turning: bool, states: Singles, work: Singles
-) -> None:
-    unobserved, maps = steps.unobserved[n], steps.maps
-    if not steps.driven[n] and not turning:
-        if real:
-            step(states, work, unobserved, maps, n, True, False, False)
-        else:
-            step(states, work, unobserved, maps, n, False, False, False)
-    elif not real:
-        step(states, work, unobserved, maps, n, False, True, True)
-    elif steps.driven[n]:
-        step(states, work, unobserved, maps, n, True, True, True)
-    else:
-        step(states, work, unobserved, maps, n, True, False, True)
-
-
-@inlined
-def _close_loop(
-    loop: Loop, n: int, signal: Singles, line: Singles, filtered: Singles, angles: Singles
-) -> None:
-    now, near, far = _slot(line, n), _slot(line, n - loop.delay), _slot(line, n - loop.delay - 1)
-    gate, first, second = loop.gate[n], loop.gain[n, 0], loop.gain[n, 1]
-    offset, limits = loop.offset, loop.limits
-    low_1, high_1, low_2, high_2 = limits[0, 0], limits[0, 1], limits[1, 0], limits[1, 1]
-    for i in range(L):
-        line[now + np.uint64(i)] = gate * (signal[i] + offset)
-    for i in range(L):
-        arrived = line[near + np.uint64(i)]
-        arrived += loop.delay_fraction * (line[far + np.uint64(i)] - arrived)
-        filtered[i] += loop.smoothing * (arrived - filtered[i])
-    for i in range(L):
-        angles[i] = first * min(max(filtered[i], low_1), high_1)
-        angles[L + i] = second * min(max(filtered[i], low_2), high_2)
-
-
-@inlined
-def _decide(tables: Tables, window: int, mean: Singles, held: Singles) -> None:
-    for i in range(L):
-        low, high = 0, tables.bins[window] - 1
-        while low < high:
-            middle = (low + high) // 2
-            if mean[i] >= tables.edges[window, middle]:
-                low = middle + 1
-            else:
-                high = middle
-        held[i], held[L + i] = tables.angles[window, low, 0], tables.angles[window, low, 1]
-        mean[i] = ZERO
-
-
-@called
-def _observe(
-    observer: Observer,
-    n: int,
-    signal: Singles,
-    belief: Singles,
-    commands: Singles,
-    pending: Singles,
-    scratch: Singles,
-    work: Singles,
-    angles: Singles,
-) -> None:
-    """Update the estimate from the record, and command what is not already on its way."""
-    own = n - observer.first
-    shift = observer.shift[own]
-    for i in range(L):
-        scratch[i] = observer.per_noise * (observer.scale * signal[i] + shift)
-    weigh(belief, scratch, observer.snr[own], work)
-    step(belief, work, observer.unobserved[own], observer.maps, own, True, False, False)
-    now = _slot(commands, n)
-    assumed = _slot(commands, n - observer.assumed_delay)
-    actual = _slot(commands, n - observer.actual_delay)
-    limit, first, second = observer.largest_turn, observer.response[0], observer.response[1]
-    for i in range(L):
-        wanted = best_angle(belief, i) - pending[i]
-        # Turns that differ by π give the same fidelity: take the shorter.
-        wanted -= np.float32(np.pi) * np.rint(wanted * np.float32(1 / np.pi))
-        commands[now + np.uint64(i)] = min(max(wanted, -limit), limit)
-    for i in range(L):
-        played = commands[assumed + np.uint64(i)]
-        pending[i] += commands[now + np.uint64(i)] - played
-        scratch[i] = scratch[L + i] = played
-    weigh(belief, scratch, ZERO, work)
-    aim(scratch, work)
-    step(belief, work, ONE, observer.maps, observer.snr.size, True, False, True)
-    for i in range(L):
-        angles[i] += first * commands[actual + np.uint64(i)]
-        angles[L + i] += second * commands[actual + np.uint64(i)]
-
-
-@called
-def _probe(
-    state: Singles,
-    count: int,
-    probe: int,
-    at: int,
-    targets: Singles,
-    sums: NDArray[np.float64],
-    states: Singles,
-) -> None:
-    for i in range(count):
-        fidelity = ZERO
+def _start(work: Singles, starts: Singles, first_shot: int) -> None:
+    """Clear a workspace, and give shot n the coordinates ``starts[n % len(starts)]``."""
+    for i in range(16 * L, WORKSPACE):
+        work[i] = ZERO
+    if len(starts) == 1:
         for row in range(16):
-            sums[probe, row] += state[row * L + i]
-            fidelity += targets[probe, row] * state[row * L + i]
-        sums[probe, 16] += np.float64(fidelity) ** 2
-    if states.size:
+            value = starts[0, row]
+            for i in range(L):
+                work[row * L + i] = value
+        return
+    for i in range(L):
+        start = starts[(first_shot + i) % len(starts)]
+        for row in range(16):
+            work[row * L + i] = start[row]
+
+
+@inlined
+def _record(work: Singles, recording: Recording, n: int, at: int) -> None:
+    column, gain = np.uint64(recording.column + at), recording.gain
+    for quadrature in range(2):
+        row = recording.records[n - recording.first, quadrature]
+        offset = ZERO if quadrature else recording.offset
+        for i in range(L):
+            row[column + np.uint64(i)] = gain * work[SIGNAL + quadrature * L + i] + offset
+
+
+@partial(called, fastmath=True)
+def _probe(work: Singles, probing: Probing, probe: int, at: int, count: int) -> None:
+    # The outcomes and the angles have been used, so their rows are free.
+    fidelities, counted = ALONG, ANGLES
+    for i in range(L):
+        work[fidelities + i] = ZERO
+    for row in range(16):
+        target = probing.targets[probe, row]
+        for i in range(L):
+            work[fidelities + i] += target * work[row * L + i]
+    for i in range(L):
+        work[fidelities + i] *= work[fidelities + i]
+    for leaked in range(2):
+        for i in range(L):
+            is_leaked = work[LEAKED + i] + work[LEAKED + L + i] > 0
+            work[counted + i] = ONE if i < count and is_leaked == leaked else ZERO
+        for row in range(17):
+            total = 0.0
+            for i in range(L):
+                total += np.float64(work[counted + i] * work[row * L + i])
+            probing.sums[probe, leaked, row] += total
+    if probing.states.size:
         for i in range(count):
             for row in range(16):
-                states[at + i, probe, row] = state[row * L + i]
+                probing.states[at + i, probe, row] = work[row * L + i]
+
+
+@called
+def _prepare(program: Program, memory: Memory, starts: Singles, key: np.uint64, first: int) -> None:
+    """Get `LANES` shots ready, from number ``first`` on."""
+    work, spread = memory.work, program.spread
+    _start(work, starts, first)
+    if program.observer.stop:
+        _start(memory.belief, program.observer.initial, first)
+    for ring in (memory.line, memory.commands):
+        for i in range(ring.size):
+            ring[i] = ZERO
+    seed_lanes(work, GENERATOR, key, first, 0)
+    seed_lanes(work, OTHER_GENERATOR, key, first, 1)
+    at_rest = CHARGE if program.steps[0].coupling else SIGNAL
+    for i in range(2 * L):
+        work[at_rest + i] = program.settled[i // L]
+    if spread[0, 0] + spread[0, 1] + spread[1, 0] + spread[1, 1] > 0:
+        draw_detunings(work, spread)
+    if program.steps[-1].hazard:
+        start_clocks(work)
+
+
+@called
+def _play(
+    program: Program,
+    memory: Memory,
+    real_steps: int,
+    at: int,
+    count: int,
+    given: Singles,
+    recording: Recording,
+    probing: Probing,
+) -> None:
+    """Take the shots in ``memory`` through the steps. The first ``count`` are kept, from ``at``."""
+    steps, loop, observer, work = program.steps, program.loop, program.observer, memory.work
+    share, seen, samples = program.across_share, program.across_seen, len(recording.records)
+    both = samples > 0 or program.needs_across
+    next_jump, leaked, probe = ZERO, False, 0
+    for n in range(steps.size + 1):
+        collapsed = n >= program.coherent_steps
+        if probe < probing.steps.size and probing.steps[probe] == n:
+            if n > program.coherent_steps:
+                state_from_levels(work)
+            _probe(work, probing, probe, at, count)
+            probe += 1
+        if n == steps.size:
+            break
+
+        step = steps[n]
+        if given.size:
+            per_noise, background = ONE / step.noise, step.background[0]
+            for i in range(L):
+                work[SIGNAL + i] = given[n, np.uint64(at + i)]
+                work[ALONG + i] = (work[SIGNAL + i] - background) * per_noise
+        else:
+            draw_noise(work, n, both)
+            if n <= program.coherent_steps:
+                draw_levels(work)
+            draw_outcomes(work, step, share, seen, leaked)
+            receive(work, step, 0)
+            if samples:
+                receive(work, step, 1)
+        if 0 <= n - recording.first < samples:
+            _record(work, recording, n, at)
+
+        if not collapsed:
+            observing = observer.first <= n < observer.stop
+            if n < loop.steps:
+                close_loop(work, step, loop, n, memory.line)
+            else:
+                for i in range(2 * L):
+                    work[ANGLES + i] = ZERO
+            if step.weight or step.pulse:
+                look_up(work, step, program.tables)
+            if observing:
+                observe(work, observer, n, memory.belief, memory.commands)
+            if n % 64 == 63:
+                lift(work)
+                if observing:
+                    lift(memory.belief)
+            weigh(work, step, share, n < real_steps)
+            update(work, step, n < real_steps, n < loop.steps or step.pulse != 0 or observing)
+            if leaked:
+                hold_leaked(work)
+        if next_jump < step.hazard:
+            next_jump, leaked = jump(work, step, collapsed)
 
 
 @compiled
 def advance(
     program: Program,
+    memory: Memory,
+    starts: Singles,
+    real_steps: int,
     key: np.uint64,
     first_shot: int,
     shots: int,
     given: Singles,
-    record_from: int,
-    records: Singles,
-    record_gain: np.float32,
-    record_offset: np.float32,
-    probes: Indices,
-    targets: Singles,
-    sums: NDArray[np.float64],
-    states: Singles,
+    recording: Recording,
+    probing: Probing,
     sources: int = _SOURCES,
 ) -> None:
     """Run ``shots`` trajectories. An empty array switches its feature off.
 
     Args:
+        starts: The coordinates that the shots start from, in turn.
+        real_steps: For how many steps ρ stays real.
         given: Measured I, shape (steps, padded shots), to follow instead of sampling.
-        records: Receives I and Q from step ``record_from`` on: (samples, 2, padded shots).
-        record_gain: Multiplies what is recorded.
-        record_offset: Is then added to I.
-        probes: Rising numbers of steps after which the state is looked at.
-        targets: For each probe, the row that gives a state's fidelity F.
-        sums: Receives, for each probe, the sums of the coordinates and of F².
-        states: Receives every shot's coordinates: (shots, probes, 16).
     """
-    steps, loop, tables, observer = program.steps, program.loop, program.tables, program.observer
-    # The quadrature without the signal has a stream of its own, and is drawn only if it matters.
-    generators, idle_generators = _aligned(4).view(np.uint32), _aligned(4).view(np.uint32)
-    levels = program.levels
-    general = levels.along.size > 0
-    needs_idle = records.size > 0 or bool(steps.mixing[:, 0, 1].any()) or levels.across_share > 0
-    across, drifts, amplitudes = _aligned(1), _aligned(2), _aligned(LEVEL_ROWS)
-    state, belief = _aligned(16), _aligned(16)
-    noise, idle = _aligned(2), _aligned(2)
-    outcome, filtered, mean = _aligned(1), _aligned(1), _aligned(1)
-    signal, angles, held, scratch = _aligned(2), _aligned(2), _aligned(2), _aligned(2)
-    pending, charge, work = _aligned(1), _aligned(2), _aligned(WORK_ROWS)
-    line = _ring(loop.delay)
-    commands = _ring(max(observer.assumed_delay, observer.actual_delay))
-
     for at in range(0, shots, L):
-        count, column = min(L, shots - at), np.uint64(at)
-        seed_lanes(generators, key, first_shot + at, 0)
-        seed_lanes(idle_generators, key, first_shot + at, 1)
-        _fill(state, program.initial)
-        _fill(belief, observer.initial)
-        for memory in (filtered, mean, signal, charge, held, pending, line, commands):
-            _clear(memory)
-        at_rest = charge if steps.coupling[0] else signal
-        for i in range(L):
-            at_rest[i], at_rest[L + i] = program.settled[0], program.settled[1]
-        if general:
-            draw_detunings(levels, idle_generators, drifts)
-        probe = 0
-        if probes.size and probes[0] == 0:
-            _probe(state, count, 0, at, targets, sums, states)
-            probe = 1
-
-        for n in range(steps.snr.size):
-            if given.size:
-                per_noise, background = ONE / steps.noise[n], steps.background[n, 0]
-                for i in range(L):
-                    signal[i] = given[n, column + np.uint64(i)]
-                    outcome[i] = (signal[i] - background) * per_noise
-            else:
-                if n % 2 == 0:
-                    fill_normals(generators, noise)
-                    if needs_idle:
-                        fill_normals(idle_generators, idle)
-                # Exact at any step size: the record is one state's signal plus Gaussian noise.
-                snr, half = steps.snr[n], np.uint64(n % 2 * L)
-                if general:
-                    draw(levels, n, state, generators, noise, idle, half, outcome, across)
-                else:
-                    for i in range(L):
-                        picked = level(state, i, uniform(generators, i))
-                        outcome[i] = snr * picked + noise[half + np.uint64(i)]
-                _amplify(signal, charge, 0, steps, n, outcome, idle, half)
-                if records.size:
-                    _amplify(signal, charge, 1, steps, n, outcome, idle, half)
-            if 0 <= n - record_from < records.shape[0]:
-                for quadrature in range(2):
-                    row = records[n - record_from, quadrature]
-                    offset = ZERO if quadrature else record_offset
-                    for i in range(L):
-                        row[column + np.uint64(i)] = (
-                            record_gain * signal[quadrature * L + i] + offset
-                        )
-
-            observing = observer.first <= n < observer.stop
-            weight, pulse = tables.weight[n], tables.pulse[n]
-            if n < loop.steps:
-                _close_loop(loop, n, signal, line, filtered, angles)
-            else:
-                _clear(angles)
-            if weight:
-                for i in range(L):
-                    mean[i] += weight * signal[i]
-            if tables.decide[n] >= 0:
-                _decide(tables, tables.decide[n], mean, held)
-            if pulse:
-                for i in range(2 * L):
-                    angles[i] += pulse * held[i]
-            if observing:
-                _observe(observer, n, signal, belief, commands, pending, scratch, work, angles)
-            turning = n < loop.steps or pulse != 0 or observing
-            if n % 64 == 63:
-                lift(state)
-                lift(belief)
-            if general:
-                measure(levels, n, state, outcome, across, drifts, amplitudes, work)
-            else:
-                weigh(state, outcome, steps.snr[n], work)
-            if turning or steps.driven[n]:
-                aim(angles, work)
-            _advance_states(steps, n, n < program.real_steps, turning, state, work)
-
-            if probe < probes.size and probes[probe] == n + 1:
-                _probe(state, count, probe, at, targets, sums, states)
-                probe += 1
+        _prepare(program, memory, starts, key, first_shot + at)
+        _play(program, memory, real_steps, at, min(L, shots - at), given, recording, probing)

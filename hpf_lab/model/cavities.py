@@ -66,7 +66,7 @@ class Cavities:
         chi = ratio * kappa / 2
         return cls((0.0, 0.0), (kappa, kappa), (chi, chi), tone=0.0)
 
-    @property
+    @cached_property
     def poles(self) -> Complexes:
         """κ/2 + i(Δ + sχ) in 1/s: shape (2 cavities, 4 states)."""
         frequency, kappa, chi = (
@@ -74,17 +74,17 @@ class Cavities:
         )
         return np.asarray(math.tau * (kappa / 2 + 1j * (frequency - self.tone + SPINS * chi)))
 
-    @property
+    @cached_property
     def reflections(self) -> Complexes:
         """Each cavity's output over its input: shape (2 cavities, 4 states)."""
         return np.asarray(self.poles.conj() / self.poles)
 
-    @property
+    @cached_property
     def outputs(self) -> Complexes:
         """b_out / A of each basis state."""
         return np.asarray(math.sqrt(self.transmission) * self.reflections.prod(axis=0))
 
-    @property
+    @cached_property
     def signal(self) -> complex:
         """Half the difference of the outputs of |00> and |11>: one unit of X."""
         return complex(self.outputs[0] - self.outputs[3]) / 2

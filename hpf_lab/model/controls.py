@@ -68,6 +68,8 @@ class Electronics:
         limits: The lowest and highest y that each qubit's multiplier follows: shape (2, 2).
         relaxation: Added to each qubit's 1/T1 in each step: shape (steps, 2).
         excitation: Added to each qubit's rate from |0> to |1> in each step: shape (steps, 2).
+        leakage: Each qubit's rate from |1> to |2> in each step: shape (steps, 2). A qubit in |2>
+            ignores the drives, and falls back at 2/T1.
         splitting: In each shot, each qubit is half of this above or below its mean, in rad/s.
         steady_tone: √strength · exp(i phase) of the tone that was on long before the first step.
         amplification: If None, both quadratures are amplified alike.
@@ -80,6 +82,7 @@ class Electronics:
     limits: ArrayLike = ((-1e30, 1e30), (-1e30, 1e30))
     relaxation: Floats | float = 0.0
     excitation: Floats | float = 0.0
+    leakage: Floats | float = 0.0
     splitting: tuple[float, float] = (0.0, 0.0)
     steady_tone: complex = 0j
     amplification: Amplification | None = None
@@ -156,15 +159,13 @@ class Controls:
         return np.concatenate([[0.0], np.cumsum(self.dt)])
 
     def _sampled(self, name: str, values: ArrayLike, columns: int, rows: int = 0) -> Floats:
-        array = np.asarray(values, dtype=float)
+        array, sampled = np.asarray(values, dtype=float), np.empty((rows or len(self.dt), columns))
         try:
-            array = np.broadcast_to(
-                array[:, None] if array.ndim == 1 else array, (rows or len(self.dt), columns)
-            )
+            sampled[:] = array[:, None] if array.ndim == 1 else array
         except ValueError:
             raise InputError(
                 f"{name} has shape {array.shape}, which does not fit {len(self.dt)} steps"
             ) from None
         if not np.isfinite(array).all():
             raise InputError(f"{name} must be finite")
-        return array
+        return sampled

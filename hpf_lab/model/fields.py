@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -66,36 +67,56 @@ def tone_response(
             -np.multiply.outer(exposure, distances).astype(complex),
             np.zeros((len(dt), 2)),
         )
-    root_flux = math.sqrt(cavities.flux(device.k))
-    # A first step of a second fills the cavities.
-    inputs = root_flux * np.append(before, amplitudes)
-    outputs, exponents = (part[1:] for part in _follow(cavities, np.append(1.0, dt), inputs))
+    signals, exponents = _follow(device, cavities, dt, amplitudes, before)
     # ρ[0, 1] of a qubit turns backwards as its Bloch vector turns forwards.
     phases = exponents.imag
     stark = -np.column_stack([phases[:, 0, 2] + phases[:, 1, 3], phases[:, 0, 1] + phases[:, 2, 3]])
     stark /= 2
     by_state = stark @ SPINS / 2
     exponents += 1j * (by_state[:, :, None] - by_state[:, None, :])
-    return ToneResponse(outputs / (root_flux * cavities.signal), exponents, stark)
+    return ToneResponse(signals, exponents, stark)
+
+
+def leaked_signals(device: Device, dt: Floats, amplitudes: Complexes, before: complex) -> Complexes:
+    """`ToneResponse.signals` of the nine levels 3 · first + second, where either is in |2>.
+
+    |2> moves a cavity from where |1> has it, as far again as |1> moves it from |0>.
+    """
+    if device.cavities is None:
+        return np.outer(amplitudes, 1 - np.add.outer(range(3), range(3))).astype(complex)
+    signals = np.zeros((len(dt), 3, 3), complex)
+    for first, second in ((1, 0), (0, 1), (1, 1)):
+        raised, _ = _follow(device, device.cavities, dt, amplitudes, before, (first, second))
+        signals[:, first : first + 2, second : second + 2] = raised.reshape(-1, 2, 2)
+    return signals.reshape(-1, 9)
 
 
 def _follow(
-    cavities: Cavities, dt: Floats, inputs: Floats | Complexes
+    device: Device,
+    cavities: Cavities,
+    dt: Floats,
+    amplitudes: Floats | Complexes,
+    before: complex,
+    lowest: tuple[int, int] = (0, 0),
 ) -> tuple[Complexes, Complexes]:
+    """The signals and the exponents, for two levels of each qubit from its ``lowest`` up."""
+    root_flux, chi = math.sqrt(cavities.flux(device.k)), math.tau * np.array(cavities.chi)[:, None]
+    poles = cavities.poles - 2j * chi * np.array(lowest)[:, None]
+    # A first step of one second fills the cavities.
+    dt = np.concatenate([[1.0], dt])
     outputs, exponents = np.zeros((len(dt), 4), complex), np.zeros((len(dt), 4, 4), complex)
-    poles = cavities.poles
     _integrate(
         poles,
-        math.tau * np.array(cavities.chi)[:, None] * SPINS,
+        chi * SPINS,
         cavities.transmission,
-        np.ascontiguousarray(inputs, dtype=complex),
-        np.ascontiguousarray(dt),
+        root_flux * np.concatenate([[complex(before)], amplitudes]),
+        dt,
         _SUBSTEP_TIMES_RATE / np.abs(poles).max(),
         _LIFETIMES_TO_SETTLE / (2 * poles.real.min()),
         outputs,
         exponents,
     )
-    return outputs, exponents
+    return outputs[1:] / (root_flux * cavities.signal), exponents[1:]
 
 
 @inlined
@@ -160,7 +181,7 @@ def _add_rates(
                 exponent[row, column] += time * complex(-decay, (one * other.conjugate()).imag)
 
 
-@compiled
+@partial(compiled, _nrt=True)
 def _integrate(
     poles: Complexes,
     shifts: Floats,

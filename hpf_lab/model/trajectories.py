@@ -1,24 +1,35 @@
 """Quantum trajectories: the stochastic master equation, shot by shot."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hpf_drivers import InputError
 
 from .._base.progress import track, waiting
-from ._fastmath import LANES, Singles
-from ._kernel import advance
-from ._program import compile_program, starting_from
+from ._fastmath import LANES, Singles, f32
+from ._kernel import Probing, Recording, advance, memory_for
+from ._program import compile_program
 from .controls import Controls
 from .device import Device
-from .operators import FIDELITY, Complexes, Floats, initial_state, on_each, to_matrix, z_turns
+from .operators import (
+    FIDELITY,
+    Complexes,
+    Floats,
+    initial_state,
+    on_each,
+    to_coordinates,
+    to_matrix,
+    z_turns,
+)
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -26,6 +37,15 @@ _Result = TypeVar("_Result")
 MAX_WORK = 10**12
 # Fixed, so that sums are taken in the same order whatever the thread count.
 _CHUNK = 32 * LANES
+_LOADING = "loading the kernel (the first time, it is compiled)"
+_PLUS = to_coordinates(initial_state("plus"))
+_IMAGINARY = [3, 7, 11, 12, 13, 14]
+"""The coordinates with just one y."""
+_NOT_GIVEN = np.zeros((0, 0), np.float32)
+_NO_RECORDING = Recording(0, np.zeros((0, 2, 0), np.float32), 0, f32(1), f32(0))
+_NO_PROBING = Probing(
+    np.zeros(0, np.int64), _NOT_GIVEN, np.zeros((0, 2, 17)), _NO_RECORDING.records
+)
 
 
 def in_threads(
@@ -52,7 +72,7 @@ def stream_key(*seed: int | None) -> np.uint64:
     return np.uint64(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
 
 
-def _without_rounding_error(rho: Complexes) -> Complexes:
+def physical(rho: Complexes) -> Complexes:
     """Single precision can leave a pure state's zero eigenvalues just below zero."""
     weights, vectors = np.linalg.eigh(rho)
     weights = np.maximum(weights, 0.0)
@@ -81,7 +101,7 @@ class Trajectories:
     @property
     def states(self) -> Complexes:
         """Every shot's density matrix: (shots, probes, 4, 4)."""
-        return _without_rounding_error(to_matrix(self._kept()))
+        return physical(to_matrix(self._kept()))
 
     @property
     def shot_fidelities(self) -> Floats:
@@ -94,33 +114,79 @@ class Trajectories:
         return self.coordinates
 
 
-class Simulation:
-    """A device and its controls, compiled once and run any number of times."""
+def _coordinates_of(state: ArrayLike) -> Floats:
+    rho = np.asarray(state, dtype=complex)
+    physical = (
+        rho.shape == (4, 4)
+        and np.allclose(rho, rho.conj().T)
+        and math.isclose(rho.trace().real, 1, abs_tol=1e-6)
+        and np.linalg.eigvalsh(rho)[0] > -1e-6
+    )
+    if not physical:
+        raise InputError("the initial state must be a 4 by 4 density matrix of trace 1")
+    return to_coordinates(rho)
 
-    def __init__(self, device: Device, controls: Controls, initial: ArrayLike | None = None):
-        self._program = compile_program(
-            device, controls, initial_state("plus") if initial is None else initial
-        )
+
+class Simulation:
+    """A device and its controls, compiled once and run any number of times.
+
+    Args:
+        initial: A density matrix; |++> by default.
+        collapse: Put each shot on one level once no drive or feedback is left, and let it jump from
+            there. That is quicker, and gives the same records and populations but no coherences.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        controls: Controls,
+        initial: ArrayLike | None = None,
+        collapse: bool = False,
+    ) -> None:
         self._controls = controls
         self.steps = len(controls.dt)
-        if not advance.signatures:  # type: ignore[attr-defined]
-            with waiting("loading the kernel (the first time, it is compiled)"):
-                self._advance(np.uint64(0), range(0), range(0))
+        loaded = advance.signatures  # type: ignore[attr-defined]
+        with nullcontext() if loaded else waiting(_LOADING):
+            self._program = compile_program(device, controls, collapse)
+            self._start_from(_PLUS if initial is None else _coordinates_of(initial))
+            if not loaded:
+                self._advance(np.uint64(0), range(0))
 
-    def starting_from(self, initial: ArrayLike) -> Self:
-        """This simulation from another density matrix."""
+    def starting_from(self, coordinates: Floats) -> Self:
+        """This simulation from other coordinates. Given several rows, shots take them in turn."""
         other = copy.copy(self)
-        other._program = starting_from(self._program, self._controls, initial)
+        other._start_from(coordinates)
         return other
 
-    def records(
-        self, key: np.uint64, shots: range, steps: range, gain: float = 1.0, offset: float = 0.0
-    ) -> Singles:
-        """``gain`` times I and Q of the numbered ``shots`` during ``steps``, plus ``offset`` in I.
+    def _start_from(self, coordinates: Floats) -> None:
+        starts = np.atleast_2d(coordinates)
+        if (frame := self._controls.frames[0]).any():
+            starts = starts @ on_each(z_turns(frame)).T
+        self._starts = np.ascontiguousarray(starts, np.float32)
+        is_real = np.abs(starts[:, _IMAGINARY]).max() < 1e-12
+        self._real_steps = self._program.real_steps if is_real else 0
 
-        The shape is (steps, 2, shots).
+    def record(
+        self, key: np.uint64, shots: range, into: Singles, column: int, gain: float, offset: float
+    ) -> None:
+        """Write ``gain`` times I and Q of the numbered ``shots``, plus ``offset`` in I.
+
+        ``into`` has shape (last steps, 2, columns). The shots start at ``column``, and up to
+        `LANES` columns beyond them are overwritten.
         """
-        return self._advance(key, shots, steps, gain=gain, offset=offset)[0]
+        if column + _padded(len(shots)) > into.shape[2]:
+            raise ValueError("there are too few columns for the records")
+        first = self.steps - len(into)
+        self._advance(key, shots, Recording(first, into, column, f32(gain), f32(offset)))
+
+    def final_coordinates(self, key: np.uint64, shots: range) -> Floats:
+        """The parts of the mean final state from shots with no qubit in |2>, and from the rest.
+
+        The shape is (2, 16), and a qubit in |2> counts as in |1>.
+        """
+        return np.asarray(
+            self._probed(key, shots, np.array([self.steps]))[0][0, :, :16] / len(shots)
+        )
 
     def run(
         self,
@@ -144,12 +210,17 @@ class Simulation:
         if not at.size or at[0] < 0 or at[-1] > self.steps:
             raise InputError(f"probes must be numbers of steps from 0 to {self.steps}")
         label = "trajectories" if shots * self.steps > 10**8 else ""
-        recorded = range(self.steps if keep_records else 0)
 
         def run_chunk(first: int) -> tuple[Singles, Floats, Singles]:
             chunk = range(first, min(first + _CHUNK, shots))
-            given = None if measured is None else measured(chunk)
-            return self._advance(key, chunk, recorded, at, keep_states, given)
+            given, columns = _NOT_GIVEN, _padded(len(chunk))
+            if measured is not None:
+                given = np.zeros((self.steps, columns), np.float32)
+                given[:, : len(chunk)] = measured(chunk).T
+            records = np.empty((self.steps if keep_records else 0, 2, columns), np.float32)
+            recording = Recording(0, records, 0, f32(1), f32(0))
+            sums, states = self._probed(key, chunk, at, keep_states, recording, given)
+            return records[..., : len(chunk)], sums.sum(axis=1), states
 
         records, sums, states = zip(
             *in_threads(run_chunk, range(0, shots, _CHUNK), threads, label), strict=True
@@ -159,53 +230,58 @@ class Simulation:
         iq = np.concatenate(records, axis=-1)
         return Trajectories(
             times=self._controls.edges[at],
-            mean_states=_without_rounding_error(to_matrix(means[:, :16])),
+            mean_states=physical(to_matrix(means[:, :16])),
             fidelity_error=np.sqrt(variance / max(shots - 1, 1)),
             coordinates=np.concatenate(states) if keep_states else None,
             records=(iq[:, 0] + 1j * iq[:, 1]).T if keep_records else None,
         )
 
+    def _probed(
+        self,
+        key: np.uint64,
+        shots: range,
+        at: NDArray[np.int64],
+        keep_states: bool = False,
+        recording: Recording = _NO_RECORDING,
+        given: Singles = _NOT_GIVEN,
+    ) -> tuple[Floats, Singles]:
+        """`Probing.sums` and `Probing.states`, in the frames of the controls."""
+        sums = np.zeros((len(at), 2, 17))
+        states = np.empty((len(shots) if keep_states else 0, len(at), 16), np.float32)
+        targets, frames = np.tile(f32(FIDELITY), (len(at), 1)), self._controls.frames[at]
+        turned = np.flatnonzero(frames.any(axis=1))
+        to_frames = on_each(z_turns(-frames[turned])) if turned.size else np.zeros((0, 16, 16))
+        targets[turned] = FIDELITY @ to_frames
+        self._advance(key, shots, recording, Probing(at, targets, sums, states), given)
+        for probe, to_frame in zip(turned, to_frames, strict=True):
+            sums[probe, :, :16] = sums[probe, :, :16] @ to_frame.T
+            states[:, probe] = states[:, probe] @ to_frame.T.astype(np.float32)
+        return sums, states
+
     def _advance(
         self,
         key: np.uint64,
         shots: range,
-        steps: range,
-        probes: ArrayLike = (),
-        keep_states: bool = False,
-        measured: Floats | None = None,
-        gain: float = 1.0,
-        offset: float = 0.0,
-    ) -> tuple[Singles, Floats, Singles]:
-        count, at = len(shots), np.asarray(probes, dtype=np.int64)
-        padded = -(-count // LANES) * LANES
-        given = np.zeros((0 if measured is None else self.steps, padded), np.float32)
-        if measured is not None:
-            given[:, :count] = measured.T
-        records = np.empty((len(steps), 2, padded), np.float32)
-        sums = np.zeros((len(at), 17))
-        states = np.empty((count if keep_states else 0, len(at), 16), np.float32)
-        frames = self._controls.frames[at]
-        to_frames = on_each(z_turns(-frames))
-        targets = np.ascontiguousarray(FIDELITY @ to_frames, dtype=np.float32)
+        recording: Recording = _NO_RECORDING,
+        probing: Probing = _NO_PROBING,
+        given: Singles = _NOT_GIVEN,
+    ) -> None:
         advance(
             self._program,
+            memory_for(self._program),
+            self._starts,
+            self._real_steps,
             key,
             shots.start,
-            count,
+            len(shots),
             given,
-            steps.start,
-            records,
-            np.float32(gain),
-            np.float32(offset),
-            at,
-            targets,
-            sums,
-            states,
+            recording,
+            probing,
         )
-        for probe in np.flatnonzero(frames.any(axis=1)):
-            sums[probe, :16] = to_frames[probe] @ sums[probe, :16]
-            states[:, probe] = states[:, probe] @ to_frames[probe].T.astype(np.float32)
-        return records[..., :count], sums, states
+
+
+def _padded(shots: int) -> int:
+    return -(-shots // LANES) * LANES
 
 
 def simulate(

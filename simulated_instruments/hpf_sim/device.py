@@ -204,6 +204,8 @@ class SimulatedDevice(VirtualInstrument):
             crosstalk=self._both("crosstalk"),
             parity_splittings=self._both("parity_splitting"),
             excitation_rates=self._both("excitation_rate"),
+            leakage_rates=self._both("leakage_rate"),
+            pulse_leakages=self._both("pulse_leakage"),
         )
         return wiring.at_a_sideband() if self.heterodyne else wiring
 
@@ -240,7 +242,8 @@ class SimulatedDevice(VirtualInstrument):
     def true_state(self, time: float | None = None, shots: int = 400_000) -> Complexes:
         """The mean state that the last sequence prepares, over any drift while it played.
 
-        Where shots are heralded, it is the state of those that started in |00>.
+        Where shots are heralded, it is the state of those that were in |00> halfway through the
+        herald's readout. A shot with a qubit in its third level counts as |11>.
 
         Args:
             time: From the start of a shot's preparation, in the carriers' frame. By default,

@@ -28,20 +28,19 @@ class DriveLine:
     detuning: float = 0.0
     anharmonicity: float = 0.0
 
-    def rates(self, x: Floats, y: Floats, dt: float) -> Floats:
+    def rates(self, x: Floats, y: Floats) -> Floats:
         """The terms of H = Ω·σ/2 while the AWG plays ``x`` and ``y``.
 
         The third level is eliminated to second order in Ω/α. The drive couples it to |1> at √2 Ω,
         which moves |1> by −|Ω|²/2α: the phase error that DRAG corrects. The dressed |1> is partly
-        |2>, so it also turns more slowly. No population leaves the qubit.
+        |2>, so it also turns more slowly.
 
         Args:
             x: Volts at the x input, one for each sample.
             y: Volts at the y input.
-            dt: The time between samples. The shift follows the drive at once, so it has no effect.
 
         Returns:
-            (Ωx, Ωy, Ωz) in rad/s, a row for each sample.
+            (Ωx, Ωy, Ωz) in rad/s, on a new last axis.
         """
         x, y = x + self.offset.real, y + self.offset.imag
         about_x = self.rabi_rate * x * math.cos(self.skew)
@@ -53,4 +52,4 @@ class DriveLine:
             about_z += power / (2 * alpha)
             still_in_one = 1 / np.sqrt(1 + power / (2 * alpha**2))
             about_x, about_y = still_in_one * about_x, still_in_one * about_y
-        return np.column_stack([about_x, about_y, about_z])
+        return np.stack([about_x, about_y, about_z], axis=-1)

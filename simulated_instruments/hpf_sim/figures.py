@@ -67,6 +67,8 @@ WIRING_FIGURES = (
             ("multiplier_offset", "V", -1, 1, "Offset of the signal behind the loop's switch."),
             ("critical_photons", "", 0, 1e6, "So many photons halve T1; 0 means that none do."),
             ("excitation_rate", "1/s", 0, 1e7, "From |0> to |1> under the strong tone."),
+            ("leakage_rate", "1/s", 0, 1e7, "From |1> to |2> under the strong tone."),
+            ("pulse_leakage", "", 0, 0.1, "What a raised-cosine pi pulse of 20 ns puts in |2>."),
         )
     ),
 )
@@ -164,6 +166,8 @@ def _difficult() -> Values:
             crosstalk=(0.006, 0.006),
             parity_splitting=(30e3, 30e3),
             excitation_rate=(0.01e6, 0.01e6),
+            leakage_rate=(0.03e6, 0.03e6),
+            pulse_leakage=(0.003, 0.003),
         ),
     }
 

@@ -1,16 +1,18 @@
 """Playing a sequence on the wiring, shot by shot."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpf_drivers import InputError, Segment, Sequence
-from hpf_lab.model.operators import Complexes
-from hpf_lab.model.trajectories import Simulation, in_threads, stream_key
+from hpf_lab.model._fastmath import LANES
+from hpf_lab.model.operators import Complexes, to_matrix
+from hpf_lab.model.trajectories import Simulation, in_threads, physical, stream_key
 
 from .reset import starting_states
 from .wiring import Wiring, shot_simulation
@@ -18,12 +20,19 @@ from .wiring import Wiring, shot_simulation
 Volts = NDArray[np.float32]
 """I and Q at the digitizer's input: shape (samples, 2, shots)."""
 
-_Task = tuple[Simulation, np.uint64, range, int]
-"""A segment's simulation, its random key, its rows in the result, and the first of them to play."""
 
-_SAMPLES_A_TASK = 100_000
+class _Piece(NamedTuple):
+    """Some shots of one segment: their numbers in the random stream, and their rows."""
+
+    simulation: Simulation
+    shots: range
+    rows: NDArray[np.intp]
+
+
+_SAMPLES_A_BATCH = 100_000
+_SHOTS_A_SEGMENT = 2**40
 _MOMENTS_OF_DRIFT = 5
-_GROUND = np.diag([1.0, 0, 0, 0])
+_GROUND, _BOTH_EXCITED = np.eye(16)[[0, 5]]
 
 
 class Player:
@@ -67,10 +76,9 @@ class Player:
             unplayed = segment.samples / sequence.sample_rate - steps / step_rate
             waits.append(max(sequence.reset_time + unplayed, 0.0))
         self._simulations = [compiled[segment] for segment in sequence.segments]
-        self._starts = [wiring.rest_state] * len(waits)
+        self._starts = np.tile(wiring.rest_state, (len(waits), 1))
         if carry_over:
             self._starts = starting_states(wiring, self._simulations, waits, seed)
-            self._simulations = list(map(Simulation.starting_from, self._simulations, self._starts))
         self._loaded = key
 
     def play(
@@ -81,41 +89,58 @@ class Player:
         digitise: Callable[[Volts], NDArray[Any]],
     ) -> NDArray[Any]:
         """See `SimulatedDevice.respond`. ``stream`` picks the random numbers."""
-        wiring, count, samples = self._wirings[-1], len(self._simulations), self._samples
-        batch = 64 * max(_SAMPLES_A_TASK // samples // 64, 1)
+        wiring, key = self._wirings[-1], stream_key(*stream)
         extra_noise = wiring.digitizer_noise * self._step_rate / (8 * wiring.device.signal_rate)
-        tasks = []
-        for position in range(min(count, shots)):
-            rows, key = range(position, shots, count), stream_key(*stream, position)
-            simulation = self._simulations[(first_shot + position) % count]
-            tasks += [(simulation, key, rows, at) for at in range(0, len(rows), batch)]
 
-        def digitised(task: _Task) -> NDArray[Any]:
-            simulation, key, rows, at = task
-            volts = simulation.records(
-                key,
-                range(at, min(at + batch, len(rows))),
-                range(simulation.steps - samples, simulation.steps),
-                wiring.signal_gain,
-                wiring.signal_offset,
-            )
-            if extra_noise:
-                deviates = np.random.default_rng([int(key), at]).standard_normal(
-                    volts.shape, np.float32
+        def digitised(batch: list[_Piece]) -> NDArray[Any]:
+            sizes = [len(piece.rows) for piece in batch]
+            columns = sum(sizes[:-1]) + math.ceil(sizes[-1] / LANES) * LANES
+            volts = np.empty((self._samples, 2, columns + LANES * (len(batch) > 1)), np.float32)
+            for piece, at in zip(batch, accumulate(sizes, initial=0), strict=False):
+                piece.simulation.record(
+                    key, piece.shots, volts, at, wiring.signal_gain, wiring.signal_offset
                 )
+            volts = volts[..., : sum(sizes)]
+            if extra_noise:
+                generator = np.random.default_rng([int(key), batch[0].shots.start])
+                deviates = generator.standard_normal(volts.shape, np.float32)
                 volts += np.float32(wiring.signal_gain * math.sqrt(extra_noise)) * deviates
             return digitise(volts)
 
-        def keep(task: _Task, part: NDArray[Any]) -> None:
-            _, _, rows, at = task
-            result[rows.start :: rows.step][at : at + batch] = part
+        def keep(batch: list[_Piece], part: NDArray[Any]) -> None:
+            result[np.concatenate([piece.rows for piece in batch])] = part
 
         # The first batch shows what kind of rows the digitizer makes.
-        first = digitised(tasks[0])
-        result = np.empty((shots, *first.shape[1:]), first.dtype)
-        keep(tasks[0], first)
-        in_threads(lambda task: keep(task, digitised(task)), tasks[1:])
+        first, *others = self._batches(shots, first_shot)
+        part = digitised(first)
+        result = np.empty((shots, *part.shape[1:]), part.dtype)
+        keep(first, part)
+        in_threads(lambda batch: keep(batch, digitised(batch)), others)
         return result
+
+    def _batches(self, shots: int, first_shot: int) -> Iterator[list[_Piece]]:
+        """The shots, grouped by their segment, in batches whose records stay in the cache."""
+        count, size = (
+            len(self._simulations),
+            LANES * max(_SAMPLES_A_BATCH // self._samples // LANES, 1),
+        )
+        places: dict[Simulation, list[int]] = {}
+        for place in range(min(count, shots)):
+            places.setdefault(self._simulations[(first_shot + place) % count], []).append(place)
+        batch: list[_Piece] = []
+        for number, (simulation, own) in enumerate(places.items()):
+            started = simulation.starting_from(self._starts[np.add(own, first_shot) % count])
+            rows = np.add.outer(np.arange(0, shots, count), own).ravel()
+            rows = rows[rows < shots]
+            # Shot n takes start n % len(own), so each segment's numbers begin at a multiple.
+            numbers = range(number * _SHOTS_A_SEGMENT // len(own) * len(own), 2**62)[: len(rows)]
+            for at in range(0, len(rows), size):
+                piece = _Piece(started, numbers[at : at + size], rows[at : at + size])
+                if sum(len(each.rows) for each in (*batch, piece)) > size:
+                    yield batch
+                    batch = []
+                batch.append(piece)
+        yield batch
 
     def true_state(
         self, time: float | None, shots: int, seed: int, labels: Sequence | None
@@ -126,7 +151,7 @@ class Player:
         if time is None and not marked:
             raise InputError("the sequence marks no tomography, so give true_state a time")
         numbers = marked or list(range(len(sequence.segments)))
-        states = []
+        plays = []
         for turn, number in enumerate(numbers):
             # Each segment takes another moment of the drift, so that together they span it.
             moment = (turn % _MOMENTS_OF_DRIFT + 0.5) / min(_MOMENTS_OF_DRIFT, len(numbers))
@@ -136,13 +161,17 @@ class Player:
             if time is not None:
                 until, frame = segment.preparation_start + time, (0.0, 0.0)
             steps = round(until * rate) + wiring.flight_steps(rate)
-            shot = shot_simulation(wiring, segment, sequence.sample_rate, rate, steps, steps, frame)
-            start = self._starts[number] if segment.heralded_at is None else _GROUND
-            run = shot.starting_from(start).run(
-                -(-shots // len(numbers)), stream_key(seed, 2**40, number)
+            start, pure_until = self._starts[number], 0.0
+            if segment.heralded_at is not None:
+                start, pure_until = _GROUND, (segment.trigger + segment.heralded_at) / 2
+            shot = shot_simulation(
+                wiring, segment, sequence.sample_rate, rate, steps, steps, frame, pure_until
             )
-            states.append(run.mean_states[0])
-        return np.asarray(np.mean(states, axis=0))
+            trials = range(-(-shots // len(numbers)))
+            plays.append((shot.starting_from(start), stream_key(seed, 2**40, number), trials))
+        parts = in_threads(lambda play: Simulation.final_coordinates(*play), plays)
+        within, leaked = np.mean(parts, axis=0)
+        return physical(to_matrix(within + to_matrix(leaked).trace().real * _BOTH_EXCITED))
 
 
 def _labelled(played: Sequence, labels: Sequence | None) -> Sequence:

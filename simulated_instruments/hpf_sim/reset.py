@@ -5,14 +5,7 @@ import math
 import numpy as np
 
 from hpf_lab.model.fields import tone_response
-from hpf_lab.model.operators import (
-    Complexes,
-    expm,
-    on_each,
-    qubit_generator,
-    to_coordinates,
-    to_matrix,
-)
+from hpf_lab.model.operators import Floats, expm, on_each, qubit_generator
 from hpf_lab.model.trajectories import Simulation, stream_key
 
 from .wiring import Wiring
@@ -24,8 +17,8 @@ _MOST_SHOTS_REMEMBERED = 24
 
 def starting_states(
     wiring: Wiring, simulations: list[Simulation], waits: list[float], seed: int
-) -> list[Complexes]:
-    """The mean state that each segment starts from, once the sequence has run for a while.
+) -> Floats:
+    """The coordinates that each segment starts from, once the sequence has run for a while.
 
     Any leakage drives and measures the qubits through the wait too. Each shot starts from the
     mean over the shots before it, so that neighbouring shots are not correlated.
@@ -33,11 +26,11 @@ def starting_states(
     Args:
         waits: From the end of each simulation to the start of the next.
     """
-    device, silence = wiring.device, np.zeros(3)
+    device, silence = wiring.device, np.zeros(())
     # Over one second, the exponents and angles of the steady tone are its rates.
     leak = wiring.steady_tone
     tone = tone_response(device, np.ones(1), np.array([leak]), leak)
-    drives = np.array([line.rates(silence, silence, 1.0)[1] for line in wiring.lines])
+    drives = np.array([line.rates(silence, silence) for line in wiring.lines])
     drives[:, 2] += tone.stark_angles[0]
     idle = qubit_generator(
         drives,
@@ -45,18 +38,20 @@ def starting_states(
         device.dephasing_rates(abs(leak) ** 2) - tone.exponents[0, 0, [2, 1]].real,
         device.thermal_population,
     )
-    resets = on_each(expm(np.multiply.outer(waits, idle)))
+    lengths, kinds = np.unique(waits, return_inverse=True)
+    resets = on_each(expm(np.multiply.outer(lengths, idle)))
     memory = math.exp(-min(waits) / max(device.t1))
-    state = resets[-1] @ to_coordinates(wiring.rest_state)
-    starts = [state] * len(simulations)
+    state = resets[kinds[-1]] @ wiring.rest_state
+    starts = np.tile(state, (len(simulations), 1))
     if memory > _PRECISION:
         shots = int(np.clip((memory / _PRECISION) ** 2, 64, _MOST_TRIAL_SHOTS))
         remembered = math.log(_PRECISION) / min(math.log(memory), -1e-9)
         lead_in = math.ceil(min(remembered, _MOST_SHOTS_REMEMBERED))
+        key = stream_key(seed, 2**41)
         for shot in range(-lead_in, len(simulations)):
             index = shot % len(simulations)
             starts[index] = state
-            simulation = simulations[index].starting_from(to_matrix(state))
-            final = simulation.run(shots, stream_key(seed, 2**41, shot + lead_in), threads=1)
-            state = resets[index] @ to_coordinates(final.mean_states[0])
-    return list(to_matrix(starts))
+            trials = range((shot + lead_in) * shots, (shot + lead_in + 1) * shots)
+            final = simulations[index].starting_from(state).final_coordinates(key, trials)
+            state = resets[kinds[index]] @ final.sum(axis=0)
+    return starts

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpf_drivers import EstimatorTask, Lookup, Segment
-from hpf_drivers.sequence import DRIVE_CHANNELS, GAIN_CHANNELS, GATE, READOUT_CHANNELS
+from hpf_drivers.sequence import CHANNELS, DRIVE_CHANNELS, GAIN_CHANNELS, GATE, READOUT_CHANNELS
 from hpf_lab.model import Controls, Device
 from hpf_lab.model.controls import Electronics, StepEstimator, StepLookup
 from hpf_lab.model.operators import Complexes, Floats
@@ -27,6 +27,12 @@ from .receiver import Receiver
 _LONGEST_LIT_STEP = 40e-9
 _LONGEST_LIT_STEP_TIMES_K = 0.1
 _LONGEST_NOISY_STEP = 500e-9
+_LEAKING_PULSE = 0.75 * math.pi**2 / 20e-9
+"""∫Ω² dt of a raised-cosine π pulse of 20 ns, times the half of it that is spent in |1>."""
+_DRIVES, _TONE, _GAINS = (
+    [CHANNELS.index(channel) for channel in channels]
+    for channels in ((*DRIVE_CHANNELS[0], *DRIVE_CHANNELS[1]), READOUT_CHANNELS, GAIN_CHANNELS)
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,8 @@ class Wiring:
     crosstalk: tuple[float, float]
     parity_splittings: tuple[float, float]
     excitation_rates: tuple[float, float]
+    leakage_rates: tuple[float, float]
+    pulse_leakages: tuple[float, float]
 
     @property
     def steady_tone(self) -> complex:
@@ -63,9 +71,10 @@ class Wiring:
         return np.array([[1.0, self.crosstalk[0]], [self.crosstalk[1], 1.0]])
 
     @property
-    def rest_state(self) -> Complexes:
-        first, second = ([1 - p, p] for p in self.device.thermal_population)
-        return np.diag(np.kron(first, second)).astype(complex)
+    def rest_state(self) -> Floats:
+        """The coordinates of the thermal state."""
+        first, second = ([1 - p, p, 0, 0] for p in self.device.thermal_population)
+        return np.outer(first, second).ravel()
 
     def at_a_sideband(self) -> Self:
         """The wiring as an envelope at an intermediate frequency meets it.
@@ -95,101 +104,99 @@ def shot_simulation(
     steps: int,
     first_recorded: int,
     final_frame: tuple[float, float] = (0.0, 0.0),
+    undisturbed_until: float = 0.0,
 ) -> Simulation:
-    """The first ``steps`` steps of a segment, from the thermal state.
+    """The first ``steps`` steps of a segment. If any are recorded, it keeps no last coherences.
 
     Args:
         first_recorded: The first step that the digitizer keeps.
         final_frame: The angle about z of the frame in which the last state is given.
+        undisturbed_until: The time in the segment up to which the tone causes no transitions.
     """
     ratio, flight = round(awg_rate / step_rate), wiring.flight_steps(step_rate)
+    sampled = np.zeros((len(CHANNELS), steps * ratio))
+    for channel, waveform in segment.waveforms.items():
+        played = sampled[CHANNELS.index(channel), 0 if channel == GATE else flight * ratio :]
+        played[: len(waveform)] = waveform[: len(played)]
+    volts = sampled.reshape(len(CHANNELS), steps, ratio)
+    every_step_from = 0 if segment.lookups or segment.estimator else first_recorded
+    starts = _stride_starts(wiring, volts, every_step_from, step_rate)
+    edges, volts = np.append(starts, steps) / step_rate, volts[:, starts]
 
-    def sampled(channel: str, late: int = flight) -> Floats:
-        volts = np.zeros(steps * ratio)
-        if channel in segment.waveforms:
-            played = volts[late * ratio :][: segment.samples]
-            played[:] = segment.waveforms[channel][: len(played)]
-        return volts
-
-    def step_means(*columns: Floats) -> Floats:
-        stacked = np.stack(columns, axis=1)
-        return np.asarray(stacked.reshape(steps, ratio, *stacked.shape[1:]).mean(axis=1))
-
-    limit = wiring.multiplier_range
-    gain_volts = np.clip([sampled(channel) for channel in GAIN_CHANNELS], -limit, limit)
-    # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
+    limit, mixing = wiring.multiplier_range, wiring.mixing
+    gain_volts = np.minimum(np.maximum(volts[_GAINS], -limit), limit)
     y_rates = np.array([line.rabi_rate * line.y_gain for line in wiring.lines])
     multiplying = np.divide(wiring.loop_gains, np.where(y_rates, y_rates, math.inf))
-    leaks = multiplying * wiring.multiplier_offsets
-    meant = [
-        (sampled(x), sampled(y) + leak * multiplier)
-        for (x, y), leak, multiplier in zip(DRIVE_CHANNELS, leaks, gain_volts, strict=True)
-    ]
-    volts = np.tensordot(wiring.mixing, meant, 1)
-    rates = step_means(
-        *(line.rates(*xy, 1 / awg_rate) for line, xy in zip(wiring.lines, volts, strict=True))
-    )
-    tone = step_means(*map(sampled, READOUT_CHANNELS)) / wiring.reference_amplitude
-    lit = tone.any(axis=1)
-    amplitude = tone @ [1, 1j] + wiring.tone_offset / wiring.reference_amplitude
-    gain = step_means(*gain_volts)
-    gate = step_means(sampled(GATE, late=0))[:, 0]
+    # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
+    drives = volts[_DRIVES].reshape(2, 2, -1)
+    drives[:, 1] += (multiplying * wiring.multiplier_offsets)[:, None] * gain_volts.reshape(2, -1)
+    drives = (mixing @ drives.reshape(2, -1)).reshape(2, 2, -1, ratio)
+    fine_rates = np.array([line.rates(*xy) for line, xy in zip(wiring.lines, drives, strict=True)])
+    rates = fine_rates.sum(axis=2).swapaxes(0, 1) / ratio
+    means = volts.sum(axis=2) / ratio
+    amplitude = _amplitude(wiring, means[_TONE])
+    strength = np.abs(amplitude) ** 2
+    multiplied = (gain_volts.sum(axis=2).T * (multiplying / ratio)) @ mixing.T * y_rates
 
-    # The digitizer, the loop and pulses under the tone need every step. The rest takes strides.
-    driven = step_means(*(np.abs(x) + np.abs(y) for x, y in volts)).any(axis=1)
-    single = driven & lit
-    single[0 if segment.lookups or segment.estimator else first_recorded :] = True
-    single[: np.flatnonzero(gain.any(axis=1)).max(initial=-1) + 1] = True
-    starts = _stride_starts(wiring, single, lit, amplitude, rates, step_rate)
-    edges = np.append(starts, steps) / step_rate
-
-    strength = np.abs(amplitude[starts]) ** 2
-    multiplied = (gain[starts] * multiplying) @ wiring.mixing.T * y_rates
     late = flight / step_rate
     lookups, axes = _lookups(wiring, segment.lookups, edges, late)
     z_turns, frames = np.zeros((2, len(edges), 2))
     steer(lookups, axes, z_turns, frames)
     frames[-1] += final_frame
+    disturbing = edges[:-1] >= undisturbed_until + late if undisturbed_until else 1.0
     controls = Controls(
-        np.diff(edges),
+        edges[1:] - edges[:-1],
         strength=strength,
-        phase=wiring.signal_phase + np.angle(amplitude[starts]),
-        x=rates[starts, :, 0],
-        y=rates[starts, :, 1],
-        detuning=rates[starts, :, 2],
+        phase=wiring.signal_phase + np.angle(amplitude),
+        x=rates[..., 0],
+        y=rates[..., 1],
+        detuning=rates[..., 2],
         gain=multiplied * wiring.signal_gain,
-        gate=gate[starts],
+        gate=means[CHANNELS.index(GATE)],
         lookups=tuple(lookups),
         estimator=_estimator(wiring, segment.estimator, edges, late) if segment.estimator else None,
         z_turns=z_turns[:-1],
         frames=frames,
-        electronics=_electronics(wiring, strength),
+        electronics=_electronics(wiring, strength, fine_rates, disturbing),
     )
-    return Simulation(wiring.device, controls, wiring.rest_state)
+    return Simulation(wiring.device, controls, collapse=first_recorded < steps)
+
+
+def _amplitude(wiring: Wiring, volts: Floats) -> Complexes:
+    """The tone, in units of the reference tone, for the ``volts`` on I and on Q."""
+    return np.asarray((volts[0] + 1j * volts[1] + wiring.tone_offset) / wiring.reference_amplitude)
 
 
 def _stride_starts(
-    wiring: Wiring,
-    single: NDArray[np.bool_],
-    lit: NDArray[np.bool_],
-    amplitude: Complexes,
-    rates: Floats,
-    step_rate: float,
+    wiring: Wiring, volts: Floats, every_step_from: int, step_rate: float
 ) -> NDArray[np.intp]:
-    """The steps at which a stride begins. Within a stride nothing changes."""
-    changed = (amplitude[1:] != amplitude[:-1]) | (rates[1:] != rates[:-1]).any(axis=(1, 2))
-    begins = single | np.concatenate([[True], single[:-1] | changed])
+    """The steps at which a stride begins. Within a stride nothing changes.
+
+    ``volts`` has shape (channels, steps, samples in a step).
+    """
+    steps, ratio = volts.shape[1:]
+    looping = np.flatnonzero(volts[_GAINS].any(axis=(0, 2)))
+    volts = volts[:, :every_step_from]
+    playing = volts.any(axis=2) if ratio > 1 else volts[..., 0] != 0
+    lit = playing[_TONE].any(axis=0)
+    # The digitizer, the loop and pulses under the tone need every step.
+    begins = lit & playing[_DRIVES].any(axis=0)
+    begins[: looping.max(initial=0) + 1] = True
+    begins[1:] |= begins[:-1] | (volts[:, 1:] != volts[:, :-1]).any(axis=(0, 2))
     noisy = wiring.device.has_slow_noise or any(wiring.parity_splittings)
-    dark = _LONGEST_NOISY_STEP if noisy else len(single) / step_rate
-    measuring = wiring.device.k * np.abs(amplitude) ** 2 + 1e-9
+    dark = _LONGEST_NOISY_STEP if noisy else steps / step_rate
+    measuring = wiring.device.k * np.abs(_amplitude(wiring, volts[_TONE, :, 0])) ** 2 + 1e-9
     longest = np.minimum(
         np.where(lit, _LONGEST_LIT_STEP, dark), _LONGEST_LIT_STEP_TIMES_K / measuring
     )
-    stride = np.maximum((longest * step_rate).astype(int), 1)
-    return np.flatnonzero(begins | (np.arange(len(single)) % stride == 0))
+    begins |= np.arange(len(begins)) % np.maximum((longest * step_rate).astype(int), 1) == 0
+    return np.concatenate([np.flatnonzero(begins), np.arange(len(begins), steps)])
 
 
-def _electronics(wiring: Wiring, strength: Floats) -> Electronics:
+def _electronics(
+    wiring: Wiring, strength: Floats, rates: Floats, disturbing: NDArray[np.bool_] | float
+) -> Electronics:
+    """``rates`` are `DriveLine.rates`, of shape (qubits, steps, samples in a step, 3)."""
     device, gain = wiring.device, wiring.signal_gain or 1e-30
     ends = np.subtract.outer([-1, 1] * np.array(wiring.multiplier_range), wiring.multiplier_offsets)
     relaxation: Floats | float = 0.0
@@ -198,11 +205,17 @@ def _electronics(wiring: Wiring, strength: Floats) -> Electronics:
         relaxation = np.outer(strength, device.cavities.photons(device.k) / critical) ** 2
         relaxation = relaxation / np.array(device.t1)
     power, receiver = strength / wiring.strong_strength, wiring.receiver
+    transitions = (disturbing * power**2)[:, None]
+    leakage = transitions * wiring.leakage_rates
+    if any(wiring.pulse_leakages):
+        pulses = (rates[..., :2] ** 2).sum(axis=3).mean(axis=2).T
+        leakage += pulses * wiring.pulse_leakages / _LEAKING_PULSE
     return Electronics(
         offset=wiring.signal_offset / gain,
         limits=np.sort(ends.T / gain),
         relaxation=relaxation,
-        excitation=np.outer(power**2, wiring.excitation_rates),
+        excitation=transitions * wiring.excitation_rates,
+        leakage=leakage,
         splitting=(math.tau * wiring.parity_splittings[0], math.tau * wiring.parity_splittings[1]),
         steady_tone=wiring.steady_tone,
         amplification=receiver.amplification,
@@ -214,9 +227,9 @@ def _electronics(wiring: Wiring, strength: Floats) -> Electronics:
 
 def _turn_per_volt(line: DriveLine, axis: float) -> complex:
     """The turn rate about x + iy that a weak pulse on y gives, turned by ``axis``."""
-    weak = 1e-6j * np.exp(1j * axis) * np.array([0, 0, 0, 1, 1, 1])
-    rates = line.rates(weak.real, weak.imag, 1.0)
-    return complex(*(rates[4, :2] - rates[1, :2])) / 1e-6
+    weak = 1e-6j * np.exp(1j * axis) * np.array([0, 1])
+    rates = line.rates(weak.real, weak.imag)
+    return complex(*(rates[1, :2] - rates[0, :2])) / 1e-6
 
 
 def _lookups(
