@@ -1,8 +1,12 @@
 """Blind runs on devices with cavities that are drawn at random, against the simulator's truth.
 
+Each has the imperfections of `realistic`, and about half the effects of `difficult`, at up to twice
+their size there.
+
 Usage: python benchmarks/random_devices.py [DEVICES] [FIRST_SEED]
 """
 
+import cmath
 import math
 import sys
 import tempfile
@@ -14,6 +18,8 @@ import numpy as np
 
 import hpf_lab
 from hpf_lab.model import Cavities, fidelity
+
+QUBITS = "q1", "q2"
 
 
 def draw_cavities(random):
@@ -29,8 +35,44 @@ def draw_cavities(random):
     return Cavities(tuple(frequencies), kappas, chis, 7.19e9, random.uniform(0.8, 1)).balanced()
 
 
+def draw_effects(random):
+    """The settings of each effect, by its name."""
+
+    def size(usual):
+        return usual * random.uniform(0.25, 2)
+
+    def signed(usual):
+        return random.choice([-1, 1]) * size(usual)
+
+    def each(name, draw, usual):
+        return {f"{qubit}.{name}": draw(usual) for qubit in QUBITS}
+
+    axis = random.uniform(-math.pi, math.pi)
+    leakage = cmath.rect(size(20e-3), random.uniform(-math.pi, math.pi))
+    effects = {
+        "amplifier": {
+            "amplifier_gain": math.exp(random.uniform(math.log(0.5), math.log(40))),
+            "amplifier_axis": axis,
+            "demodulator_phase": axis + random.uniform(-0.7, 0.7),
+        },
+        "narrow": {"amplifier_bandwidth": 7.5e6 / size(1)},
+        "compression": {"compression": size(1)},
+        "imbalance": {
+            "receiver_q_gain": random.choice([-1, 1]) * (1 + signed(0.076)),
+            "receiver_skew": signed(math.radians(6)),
+        },
+        "AC": {"receiver_cutoff": size(10e3)},
+        "leakage": {"tone_leakage_i": leakage.real, "tone_leakage_q": leakage.imag},
+        "crosstalk": each("crosstalk", signed, 0.006),
+        "doublet": each("parity_splitting", size, 30e3),
+        "transitions": each("excitation_rate", size, 1e4),
+    }
+    chosen = random.permutation(list(effects))[: random.integers(3, 8)]
+    return {name: settings for name, settings in effects.items() if name in chosen}
+
+
 def draw(random):
-    """Settings on top of the realistic preset."""
+    """Settings on top of the realistic preset, and the names of the effects among them."""
     cavities = draw_cavities(random)
     settings = {
         "preset": "realistic",
@@ -51,37 +93,70 @@ def draw(random):
         settings[f"{qubit}.cavity_frequency"] = cavities.frequency[number]
         settings[f"{qubit}.kappa"] = cavities.kappa[number]
         settings[f"{qubit}.chi"] = cavities.chi[number]
-    return {f"device.{name}": value for name, value in settings.items()}
+    effects = draw_effects(random)
+    for effect in effects.values():
+        settings |= effect
+    return {f"device.{name}": value for name, value in settings.items()}, list(effects)
+
+
+def efficiency_on_i(simulated):
+    """The true η holds along the amplified axis, and the loop takes I."""
+    across = 10 ** (-simulated.amplifier_gain() / 10)
+    noise = across**2 * (1 - simulated.following_noise()) + simulated.following_noise()
+    off = math.tan(simulated.amplifier_axis() - simulated.demodulator_phase()) ** 2
+    return simulated.eta() * (1 + across**2 * off) / (1 + noise * off)
 
 
 def true_figures(simulated):
     device = simulated.figures()
     cavities = device.cavities
-    truth = {name: getattr(device, name) for name in ("k", "eta")}
-    truth |= {x: simulated.parameters[x]() for x in ("time_of_flight", "loop_delay")}
-    truth["loop_time_constant"] = device.time_constant
-    truth["link_dephasing"] = cavities.link_dephasing
-    truth["q2_loop_gain"] = simulated.q2.loop_gain()
-    for number, qubit in enumerate(("q1", "q2")):
-        truth[f"{qubit}_kappa"], truth[f"{qubit}_chi"] = (
-            cavities.kappa[number],
-            cavities.chi[number],
-        )
-        truth[f"{qubit}_stark_shift"] = cavities.stark_shifts(device.k)[number]
+    truth = {
+        "k": device.k,
+        "eta": efficiency_on_i(simulated),
+        "link_dephasing": cavities.link_dephasing,
+        "time_of_flight": simulated.time_of_flight(),
+        "loop_delay": simulated.loop_delay(),
+        "loop_time_constant": device.time_constant,
+        "amplifier_time_constant": device.amplifier_time_constant,
+        "droop_rate": math.tau * simulated.receiver_cutoff(),
+        "tone_offset_x": -simulated.tone_leakage_i(),
+        "tone_offset_y": -simulated.tone_leakage_q(),
+    }
+    for number, qubit in enumerate(simulated.qubits):
+        own = {x: qubit.parameters[x]() for x in ("loop_gain", "detuning", "y_gain", "skew", "t1")}
+        own |= {
+            "cavity_frequency": cavities.frequency[number],
+            "kappa": cavities.kappa[number],
+            "chi": cavities.chi[number],
+            "stark_shift": cavities.stark_shifts(device.k)[number],
+            "decay_rate": 0.5 / qubit.t1() + 1 / qubit.t_phi(),
+            "offset_x": -qubit.leakage_x(),
+            "offset_y": -qubit.leakage_y(),
+            # To first order in the pulse's strength.
+            "drag": 1 / (4 * math.pi * abs(qubit.anharmonicity())),
+        }
+        truth |= {f"{qubit.short_name}_{name}": value for name, value in own.items()}
     if cavities.frequency[0] != cavities.frequency[1]:
         truth["tone_frequency"] = cavities.balanced().tone
     return truth
 
 
 def one_device(seed, folder):
-    with hpf_lab.load_station(settings=draw(np.random.default_rng(seed))) as station:
+    settings, effects = draw(np.random.default_rng(seed))
+    print(f"device {seed} ({', '.join(effects)})", end=": ")
+    with hpf_lab.load_station(settings=settings) as station:
         result = hpf_lab.run(station, postselect="none", seed=seed, db=Path(folder, f"{seed}.db"))
         reached = float(fidelity(station.device.true_state(shots=200_000)))
         truth, device = true_figures(station.device), station.device.figures()
-    known = replace(device, cavities=device.cavities.balanced())
+    known = replace(device, eta=truth["eta"], cavities=device.cavities.balanced())
     best = hpf_lab.predict(known, shots=200_000, seed=seed).fidelity[-1]
-    found = {name: result.calibration[name] for name in truth}
-    misses = {name: (x.value - truth[name], x.error, truth[name]) for name, x in found.items()}
+    found = {name: result.calibration[name] for name in truth if name in result.calibration}
+    # An effect that is absent, and is found to be, says nothing of its error.
+    misses = {
+        name: (x.value - truth[name], x.error, truth[name])
+        for name, x in found.items()
+        if x.error and (x.value or truth[name])
+    }
     misses["F by tomography"] = (result.fidelity - reached, result.fidelity_error, 1.0)
     misses["F predicted"] = (
         result.predicted_fidelity - reached,
@@ -91,16 +166,17 @@ def one_device(seed, folder):
     cavities = device.cavities
     far = [f"{name} {x[0] / x[1]:+.0f}" for name, x in misses.items() if abs(x[0]) > 3.5 * x[1] > 0]
     print(
-        f"device {seed}: kappa {cavities.kappa[0] / 1e6:4.1f} MHz, chi/kappa "
+        f"kappa {cavities.kappa[0] / 1e6:4.1f} MHz, chi/kappa "
         f"{cavities.chi[0] / cavities.kappa[0]:+.2f}, F {reached:.3f}, lost {best - reached:+.4f}",
         *far,
+        *(f"doubts {step.name!r}" for step in result.calibration.steps if step.doubts),
         sep=", ",
         flush=True,
     )
     return misses, best - reached
 
 
-def main(devices=40, first=0):
+def main(devices=30, first=0):
     warnings.simplefilter("ignore", hpf_lab.HpfWarning)
     outcomes = []
     with tempfile.TemporaryDirectory() as folder:
@@ -108,13 +184,21 @@ def main(devices=40, first=0):
             try:
                 outcomes.append(one_device(seed, folder))
             except hpf_lab.HpfError as error:
-                print(f"device {seed}: {error}", flush=True)
-    print(f"{len(outcomes)} of {devices} ran    worst miss   within 1 error  within 2 errors")
-    for name in dict.fromkeys(name for misses, _ in outcomes for name in misses):
-        miss, error, truth = np.abs([x[name] for x, _ in outcomes if name in x]).T
-        is_relative = name.endswith(("k", "eta", "gain", "kappa", "chi", "shift"))
-        worst = f"{(miss / truth).max():.1%}" if is_relative else f"{miss.max():.3g}"
-        print(f"{name:<20}{worst:>9}{np.mean(miss < error):14.0%}{np.mean(miss < 2 * error):16.0%}")
+                print(error, flush=True)
+    print(f"{len(outcomes)} of {devices} finished")
+    by_figure = {}
+    for misses, _ in outcomes:
+        for name, miss in misses.items():
+            by_figure.setdefault(name.removeprefix("q1_").removeprefix("q2_"), []).append(miss)
+    print(f"{'':<24}cases  worst miss  in errors: mean   worst  within 1  within 2")
+    for name, cases in by_figure.items():
+        miss, error, truth = np.array(cases).T
+        is_relative = name.endswith(("k", "eta", "gain", "kappa", "chi", "shift", "t1", "drag"))
+        worst = f"{np.abs(miss / truth).max():.1%}" if is_relative else f"{np.abs(miss).max():.3g}"
+        pulls = miss / error * (np.sign(truth) if is_relative else 1)
+        within = "".join(f"{np.mean(np.abs(pulls) < n):10.0%}" for n in (1, 2))
+        spread = f"{pulls.mean():+17.1f}{np.abs(pulls).max():8.1f}"
+        print(f"{name:<24}{len(cases):5}{worst:>12}{spread}{within}")
     print(f"worst loss of F against knowing the device: {max(x for _, x in outcomes):.4f}")
 
 
