@@ -136,7 +136,7 @@ def fit_edge(starts: Floats, width: float, signal: Complexes, errors: Floats, ne
     best = min(fits, key=cost)
     apart = min(np.hypot(*(best.fitted - fit.fitted)).max() for fit in plain)
     arrival = best["arrival"]
-    if best.doubt or arrival.error > 3 * width:
+    if chdtrc(freedom(best), chi_square(best)) < _WELL_FITTED or arrival.error > 3 * width:
         # The first window with signal needs no shape. A slow edge starts a little before it.
         value = min(max(arrival.value, near - 2 * width), near + width)
         error = math.hypot(min(arrival.error, 2 * width), value - near - width / 2)

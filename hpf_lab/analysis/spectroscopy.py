@@ -30,16 +30,20 @@ CAVITY_FIGURES = ("cavity_frequency", "kappa", "chi")
 
 @dataclass(frozen=True)
 class Cavity:
-    """A cavity of width ``kappa`` at ``frequency + chi`` in |0>, and ``frequency − chi`` in |1>."""
+    """A cavity of width ``kappa`` at ``frequency + chi`` in |0>, and ``frequency − chi`` in |1>.
+
+    The share ``loss`` of its width does not return to the line.
+    """
 
     frequency: float
     kappa: float
     chi: float
+    loss: float = 0.0
 
     def reflection(self, tones: ArrayLike) -> Complexes:
         """The reflection of ``tones`` with the qubit in |0> and in |1>: shape (2, ...)."""
         detuning = np.add.outer([self.chi, -self.chi], self.frequency - np.asarray(tones))
-        return np.asarray(self.kappa / (self.kappa / 2 + 1j * detuning) - 1)
+        return np.asarray(self.kappa * (1 - self.loss) / (self.kappa / 2 + 1j * detuning) - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +120,7 @@ class Spectrum:
         """The model's signals and their `shared`, for a gain of 1 and the fit's ``parameters``."""
         means, powers = [], []
         for qubit, decay in zip(QUBITS, self.decays, strict=True):
-            cavity = Cavity(*(parameters[f"{qubit}_{name}"] for name in CAVITY_FIGURES))
+            cavity = Cavity(*(parameters[f"{qubit}_{name}"] for name in (*CAVITY_FIGURES, "loss")))
             ground, excited = cavity.reflection(self.tones)
             at_rest = parameters[f"{qubit}_at_rest"]
             chance = np.array([[at_rest], [parameters[f"{qubit}_flipped"]]])
@@ -155,9 +159,9 @@ def fit_cavities(spectrum: Spectrum) -> ModelFit:
         spectrum: The sweep. Count its tones from nearby, so that the fit's steps stay small.
 
     Returns:
-        For ``q1`` and ``q2``: ``_cavity_frequency``, ``_kappa``, ``_chi``, ``_at_rest`` and
-        ``_flipped``. The fit's data are residuals in standard errors. Where two cavities do not
-        explain the sweep, the errors grow to cover that.
+        For ``q1`` and ``q2``: ``_cavity_frequency``, ``_kappa``, ``_chi``, ``_loss``,
+        ``_at_rest`` and ``_flipped``. The fit's data are residuals in standard errors. Where two
+        cavities do not explain the sweep, the errors grow to cover that.
     """
     whitening = np.linalg.inv(np.linalg.cholesky(spectrum.covariances))
     ratios, power = spectrum.ratios, np.abs(spectrum.signals[0]) ** 2
@@ -177,6 +181,7 @@ def fit_cavities(spectrum: Spectrum) -> ModelFit:
             f"{qubit}_cavity_frequency": Guess(rough.frequency, rough.kappa, "Hz"),
             f"{qubit}_kappa": Guess(rough.kappa, unit="Hz", lower=span / 200),
             f"{qubit}_chi": Guess(rough.chi, unit="Hz"),
+            f"{qubit}_loss": Guess(0.0, 1, lower=-0.3, upper=0.7),
             f"{qubit}_at_rest": Guess(0.02, 1, lower=-0.3, upper=0.5),
             f"{qubit}_flipped": Guess(0.95, 1, lower=0.5, upper=1.3),
         }

@@ -24,6 +24,7 @@ from ....shots.shot import BASIS
 from ...step import Columns, Experiment, Fit, StepPlan
 from ..readout.levels import demodulator_advice
 from ..readout.preparation import occupations
+from ..tone.balance import mismatch_figures
 
 _DARK = 4
 # The ground state and the dark points give the noise as well. The last four have the tone turned.
@@ -36,9 +37,11 @@ _PARTS = {
     "background": np.ones(4),
 }
 _CHANNELS = ("i", "q", "turned_i", "turned_q")
-_LARGEST_MISMATCH = 0.17
-"""Of one qubit's swing. It costs about 0.01 in F."""
-_LARGEST_BEND = 0.17
+_LARGEST_MISMATCH = _LARGEST_BEND = 0.3
+"""Of one qubit's swing, along the signal. Beyond it, X is not what the tone measures."""
+_COSTLY = 0.15
+"""A mismatch that costs about 0.01 in F."""
+_FAR_TURNED = 0.25
 
 
 def _in_the_field(part: str, volts: Mapping[str, float]) -> complex:
@@ -191,18 +194,45 @@ class Scale(Experiment):
             ),
             "field_arc": fit.derived(lambda **volts: _in_the_field("arc", volts).imag),
         }
-        return Fit(figures, panel)
+        return Fit(figures, panel, caveats=list(self._caveats(fit)))
+
+    def _caveats(self, fit: ModelFit) -> Iterator[str]:
+        swing, (_, bend) = self._swing(fit), self._departures(fit)
+        apart = fit.derived(lambda **volts: abs(_in_the_field("mismatch", volts)) / swing)
+        if apart.value - 3 * apart.error > _COSTLY:
+            along = _in_the_field("mismatch", fit.values).real ** 2 > (swing * apart.value) ** 2 / 2
+            why = (
+                "The tone is off the half-parity point"
+                if along
+                else "Loss in the cavities does that"
+            )
+            yield f"{mismatch_figures(apart, self.known)[1]}. {why}"
+        if bend > _COSTLY:
+            yield (
+                f"|01> and |10> lie over {bend:.0%} of the signal from midway between |00> and "
+                "|11>, as behind an amplifier that saturates"
+            )
+        if abs((turned := self._turned(fit)).value) > _FAR_TURNED + 3 * turned.error:
+            yield (
+                f"the protocol's signal lies {abs(math.degrees(turned.value)):.0f} degrees from "
+                f"the strong tone's, which costs {math.sin(turned.value) ** 2:.0%} of eta. Repeat "
+                "'readout phase', and lower setup.readout_amplitude if it stays"
+            )
+
+    @staticmethod
+    def _swing(fit: ModelFit) -> float:
+        """How far one qubit's flip moves the field, in units of the signal."""
+        return math.hypot(1, _in_the_field("arc", fit.values).imag)
 
     @staticmethod
     def _turned(fit: ModelFit) -> Figure:
         """How far the signal is from the quadrature that I sees."""
         return fit.derived(lambda **x: -math.atan(x["signal_turned_i"] / x["signal_i"]))
 
-    @staticmethod
-    def _departures(fit: ModelFit) -> tuple[float, float]:
-        """The least mismatch of |01> with |10>, and bend along the signal, that the fit allows."""
-        swing = math.hypot(1, _in_the_field("arc", fit.values).imag)
-        apart = fit.derived(lambda **volts: abs(_in_the_field("mismatch", volts)))
+    def _departures(self, fit: ModelFit) -> tuple[float, float]:
+        """The least mismatch and the least bend, both along the signal, that the fit allows."""
+        swing = self._swing(fit)
+        apart = fit.derived(lambda **volts: abs(_in_the_field("mismatch", volts).real))
         bend = fit.derived(lambda **volts: abs(_in_the_field("arc", volts).real))
         return (apart.value - 3 * apart.error) / swing, (bend.value - 3 * bend.error) / swing
 

@@ -30,6 +30,8 @@ _STATES = tuple(f"s{name}" for name in BASIS_NAMES)
 _SHORTEST, _IF_UNKNOWN = 300e-9, 1.5e-6
 _LATE = np.array([0.45, 0.6, 0.8, 1.0])
 _EARLY_POINTS = 9
+_PARTS = np.array([[2, 0, 0, -2], [1, 1, 1, 1]]) / 4
+"""The signal and the background, from the four states."""
 _SINCE_ARRIVAL = Variable("since_arrival", "Time since the tone arrived", "s")
 _RING_UPS_TO_SETTLE = 3
 
@@ -90,18 +92,21 @@ class Traces(Experiment):
     def _settled_lines(
         self, lengths: Floats, integrals: Floats, errors: Floats, settled: float
     ) -> ModelFit:
-        """Once settled, the signal's and the background's integrals rise in straight lines."""
+        """Once settled, the signal's and the background's integrals rise in straight lines.
+
+        A mismatch of |01> with |10>, or the arc, enters neither of the two.
+        """
         late = lengths >= min(settled, lengths[-3])
         times, scale = lengths[late], self.known.readout_gain.value
 
         def lines(gain: float, lag: float, steady: float, transient: float) -> Floats:
             signal = gain * (times - lag) * self._mean_x(times)
-            return np.asarray(signal + gain * (steady * times + transient))
+            return np.asarray(_PARTS @ (signal + gain * (steady * times + transient)))
 
         return fit_model(
             lines,
-            integrals[:, late],
-            errors[:, late],
+            _PARTS @ integrals[:, late],
+            np.sqrt(_PARTS**2 @ errors[:, late] ** 2),
             {
                 "gain": Guess(scale, unit="V"),
                 "lag": Guess(0.0, self.window, "s"),
@@ -109,8 +114,7 @@ class Traces(Experiment):
                 "transient": Guess(0.0, self.window, "s"),
             },
             bend=True,
-            # What the outer states' arc, or a mismatch, adds to I is judged by the next step.
-            allowance=0.25 * abs(scale) * self.window,
+            allowance=0.03 * abs(scale) * self.window,
         )
 
     def _mean_x(self, lengths: Floats) -> Floats:
@@ -121,6 +125,17 @@ class Traces(Experiment):
         )
         return np.array([1 + 0 * first, 1 - second, 1 - first, 1 - first - second])
 
+    def _ring_down(self, lag: Figure) -> float:
+        """By the swept cavities, unless the signal's ``lag`` shows something slower."""
+        known, rings = self.known, ringing_time(self.known)
+        own = lag.value - known.amplifier_time_constant.value
+        cavities = cavities_from(known) if "q1_kappa" in known else None
+        if cavities and own - 3 * lag.error < 1.5 * cavities.ring_up_time:
+            return cavities.ring_down_time
+        # Equal cavities on resonance empty in one and a half ring-up times; others take longer.
+        by_lag = 2.5 * own if rings and own > 3 * lag.error else 0.0
+        return max(by_lag, rings) if known.tone_band.is_known else by_lag
+
     def fit(self, data: Columns) -> Fit:
         lengths, (integrals, errors) = data["tone"], self._integrals(data)
         panels = self._draw(lengths, integrals, errors)
@@ -130,19 +145,13 @@ class Traces(Experiment):
             settled = max(_RING_UPS_TO_SETTLE * fit.values["lag"], ringing_time(self.known))
         gain, lag = fit["gain"], fit["lag"]
         require_precision("the settled signal", gain.value, gain.error, 0.2)
-        doubts = [fit.doubt] if fit.doubt else []
+        doubts, ring_down = [fit.doubt] if fit.doubt else [], self._ring_down(lag)
         if 2 * (lag.value - 3 * lag.error) > lengths[-3]:
             doubts.append(
                 f"the signal takes {lag.value * 1e9:.0f} ns to follow the tone, and has not "
-                f"settled after {self.window * 1e9:.0f} ns. Look for a narrow filter or cavity"
+                f"settled after {self.window * 1e9:.0f} ns. Look for a narrow filter or resonance"
             )
             lag = Figure(value=lag.value, error=math.hypot(lag.error, lag.value / 2), unit="s")
-        rings = lag.value > 3 * lag.error and ringing_time(self.known)
-        cavities = cavities_from(self.known) if "q1_kappa" in self.known else None
-        # Equal cavities on resonance empty in one and a half ring-up times; others take longer.
-        ring_down = cavities.ring_down_time if cavities else 2.5 * lag.value if rings else 0.0
-        if not cavities and self.known.tone_band.is_known:
-            ring_down = max(ring_down, ringing_time(self.known))
         figures = {"ring_up_time": lag, "ring_down_time": Figure(value=ring_down, unit="s")}
         if not ringing_time(self.known):
             return Fit(figures, panels, doubts=doubts)

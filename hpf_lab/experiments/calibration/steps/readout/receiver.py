@@ -51,6 +51,8 @@ _CHIRP_LENGTH, _CHIRP_REACH = 120e-9, 60e6
 _CHIRP_RATE = 5.3e7
 """In rad/s. By Landau and Zener, it flips a qubit half the time."""
 _SIGNIFICANT = 4.0
+_SKEWED = 0.03
+"""By this share, the ringing and a compression may change the area of the tone."""
 _ROUGH_PHASE = 0.4
 """How far the best phase for the qubits may be from the best for X, in rad."""
 
@@ -194,7 +196,9 @@ class Receiver(Experiment):
         longer, rate = self.settings.on_grid(_RINGING) - long / 2, first
         for _ in range(8):
             rate = first * math.exp(min(rate * longer, 1.0))
-        return Figure(value=rate, error=error * rate / first, unit="1/s")
+        return Figure(
+            value=rate, error=math.hypot(error * rate / first, _SKEWED * rate), unit="1/s"
+        )
 
     def fit(self, data: Columns) -> Fit:
         time, droop = self._time_constant(data), self._droop(data)

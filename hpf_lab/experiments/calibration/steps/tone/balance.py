@@ -29,14 +29,11 @@ from ..readout.preparation import occupations
 NAME = "tone balance"
 # The inner states decide. Each follows the same others, for what a short reset carries over.
 _ORDER = np.array([0, 1, 2, 3, 2, 1])
-_WINDOW = 600e-9
+_WINDOW = 1.2e-6
+_WEAKER = 4
+"""About as weak as a protocol's tone, since a Kerr shift moves the point with the power."""
 _SLOPE_ERROR = 0.15
 _LARGEST_ERROR = 0.08
-
-
-def gentle_tone(settings: Settings) -> float:
-    """Volts that read the states quickly, with a quarter of the strong tone's Kerr shift."""
-    return settings.readout_amplitude / 2
 
 
 def settling_time(known: Figures) -> float:
@@ -77,14 +74,16 @@ class ToneBalance(Experiment):
 
     def __init__(self, settings: Settings, known: Figures) -> None:
         super().__init__(NAME, settings, known)
-        self._start, self._window = map(settings.on_grid, (settling_time(known), _WINDOW))
+        fastest = max(*(qubit.relaxation_rate.value for qubit in known.qubits), 1.0)
+        self._start = settings.on_grid(settling_time(known))
+        self._window = settings.on_grid(min(_WINDOW, 0.2 / fastest))
 
     def plan(self) -> StepPlan:
         length, traces = self._start + self._window, {}
-        for number, tone in enumerate(gentle_tone(self.settings) * TONE_TURNS):
+        for number, tone in enumerate(self.settings.readout_amplitude / _WEAKER * TONE_TURNS):
             each = [self.shot().turn(*x).trigger().tone(length, tone).segment() for x in BASIS]
             traces[f"turn{number}"] = [each[state] for state in _ORDER]
-        return StepPlan(_ORDER.astype(float), traces, self.shots(2500), ((self._start, length),))
+        return StepPlan(_ORDER.astype(float), traces, self.shots(3000), ((self._start, length),))
 
     def _mismatch(self, data: Columns) -> Figure:
         turns = [self.signal(data, f"turn{number}") for number in range(len(TONE_TURNS))]

@@ -36,7 +36,7 @@ from ....shots.shot import BASIS
 from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
 from ..readout.receiver import shared_power
-from .balance import gentle_tone, mismatch_figures, settling_time
+from .balance import mismatch_figures, settling_time
 
 TONE_SHIFT = Variable("tone_shift", "Tone, from where it was", "Hz")
 _STATES = ("s00", "s01", "s10", "s11")
@@ -46,11 +46,14 @@ _SEARCHED = np.linspace(-30e6, 30e6, 25)
 _ACROSS_THE_REACH = np.array([-24, -20, -16, -12, -8, -4, -2, -1, 0, 1, 2, 4, 8, 12, 16, 20, 24])
 _WINDOW = 300e-9
 _FEWEST_TONES = 5
-_LARGEST_MISMATCH = 0.3
-"""Twice what the signal scale takes, since rough pulses and warm qubits may account for half."""
+_LARGEST_MISMATCH = 0.45
+"""More than the signal scale takes, since rough pulses and warm qubits may account for some."""
+_LARGEST_ACROSS = 1.0
+"""Loss in the cavities parts |01> from |10> across the signal. That only dephases them."""
+_MODEL_MISMATCH = 0.15
 _PREPARATION_ERROR = 0.02
 """How much more of its contrast one qubit may lose than the other, before the herald."""
-_PRECISION = 0.3
+_PRECISION = 0.15
 """The largest relative error of a κ or χ that is of any use to a design."""
 _TOO_MIXED = 0.15
 
@@ -88,8 +91,6 @@ class _Reflection(Experiment):
         return {**super().summarise(means.mean(axis=1, keepdims=True)), **shared_power(*means.T)}
 
     def _spectrum(self, data: Columns) -> Spectrum:
-        """Of the tones that arrive."""
-
         def column(name: str) -> Floats:
             """Shaped (turns, the four states and the dark, tones)."""
             turns = range(len(TONE_TURNS))
@@ -111,11 +112,11 @@ class _Reflection(Experiment):
             shared=shared[:-1] - shared[-1].mean(),
             shared_errors=turned.share * pooled * np.ones((4, 1)),
             decays=(first, second),
-        ).lit()
+        )
 
     def _seen(self, data: Columns) -> Spectrum:
         """Refuses a sweep in which the tone, or either qubit, does not show."""
-        spectrum = self._spectrum(data)
+        spectrum = self._spectrum(data).lit()
         if len(spectrum.tones) < _FEWEST_TONES:
             raise CalibrationError(
                 f"{{digitizer}} sees the tone at only {len(spectrum.tones)} of "
@@ -153,7 +154,8 @@ class _Reflection(Experiment):
     def _balance(self, spectrum: Spectrum) -> tuple[Balance, dict[str, Figure]]:
         """Refuses a sweep in which no tone brings |01> and |10> near each other."""
         best = best_tone(spectrum.tones, spectrum.signals, spectrum.errors)
-        if abs(best.mismatch) - 3 * best.error > _LARGEST_MISMATCH:
+        along, across = np.abs([best.mismatch.real, best.mismatch.imag]) - 3 * best.error
+        if along > _LARGEST_MISMATCH or across > _LARGEST_ACROSS:
             raise CalibrationError(
                 f"no tone makes |01> and |10> agree: at best they differ by "
                 f"{abs(best.mismatch):.0%} of one qubit's signal"
@@ -173,19 +175,19 @@ class _Reflection(Experiment):
         return [rough_cavity(spectrum.tones, row) for row in spectrum.phases(spectrum.ratios)]
 
     def causes(self, data: Columns) -> Iterator[Cause]:
-        spectrum = self._spectrum(data)
-        tones = spectrum.tones
-        if len(tones) < _FEWEST_TONES:
-            yield Cause(
-                "The tone was seen before, and is lost as soon as its source moves",
-                "Check that the amplifiers pass the sweep, and that the demodulator takes its "
-                "reference from the tone's own source",
-            )
-        elif (impurity := spectrum.impurity()) > _TOO_MIXED:
+        whole = self._spectrum(data)
+        spectrum = whole.lit()
+        if (impurity := whole.impurity()) > _TOO_MIXED:
             yield Cause(
                 f"Each qubit is in the wrong state in about {impurity:.0%} of the shots, as when "
                 "it outlives the reset or is hot",
                 "Raise setup.reset_time to five times T1",
+            )
+        elif len(spectrum.tones) < _FEWEST_TONES:
+            yield Cause(
+                "The tone is lost in the noise at most frequencies",
+                "Check that the amplifiers are on and pass the sweep, and that the demodulator "
+                "takes its reference from the tone's own source",
             )
         elif hidden := [qubit for qubit in QUBITS if not spectrum.shows(qubit)]:
             yield Cause(
@@ -275,7 +277,8 @@ class CavitySweep(_Reflection):
 
     def plan(self) -> StepPlan:
         shifts = _ACROSS_THE_REACH * round(self.known.tone_reach.value / _ACROSS_THE_REACH[-1])
-        amplitude, settling = gentle_tone(self.settings), settling_time(self.known)
+        # A quarter of the strong tone's photons, and so of its Kerr shift.
+        amplitude, settling = self.settings.readout_amplitude / 2, settling_time(self.known)
         return self._sweep(shifts.astype(float), amplitude, settling, self.shots(1500))
 
     def _cavities(self, spectrum: Spectrum, fit: ModelFit, best: Balance) -> dict[str, Figure]:
@@ -283,7 +286,7 @@ class CavitySweep(_Reflection):
         figures = {f"{q}_{name}": fit[f"{q}_{name}"] for q in QUBITS for name in CAVITY_FIGURES}
         sizes = [x for name, x in figures.items() if not name.endswith("frequency")]
         modelled, _ = replace(spectrum, tones=np.array([best.tone])).expected(**fit.values)
-        if abs(mismatch(modelled)[0] - best.mismatch) > _LARGEST_MISMATCH / 2 or not all(
+        if abs((mismatch(modelled)[0] - best.mismatch).real) > _MODEL_MISMATCH or not all(
             x.error < _PRECISION * abs(x.value) for x in sizes
         ):
             return {}

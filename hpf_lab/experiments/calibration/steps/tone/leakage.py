@@ -1,6 +1,6 @@
 """The leakage of the tone's carrier, which is a measurement that never stops.
 
-    steady volts a on the tone's mixer, throughout:  wait – π/2 – t – π/2 – readout
+    steady volts a on the tone's mixer, throughout:  wait – π/2 – t – π/2,  and then the readout
 
 With a leakage δ the fringe of qubit 1 is c exp(−(1 + iS)|a + δ|²/w²), so it peaks where a nulls δ.
 Whatever else the tone does to the qubit or its pulses depends on |a + δ| too, and does not move the
@@ -73,7 +73,9 @@ class ToneLeakage(Experiment):
     def _segment(self, volts: complex, read: str) -> Segment:
         shot = self.shot().hold(self.settings.on_grid(_SETTLING)).turn_one("q1", Z_TO_X)
         shot.hold(self._wait).turn_one("q1", READS[read])
-        return shot.add(0.0, shot.now, readout_i=volts.real, readout_q=volts.imag).read()
+        shot.add(0.0, shot.now, readout_i=volts.real, readout_q=volts.imag)
+        # Light that is still in the cavities would add to the readout on one side of the peak.
+        return shot.hold(self.settings.on_grid(_SETTLING / 2)).read()
 
     def plan(self) -> StepPlan:
         radii = self.settings.readout_amplitude * _RADII * math.sqrt(_WAITS[0] / self._wait)
