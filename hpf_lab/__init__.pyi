@@ -21,8 +21,12 @@ from .experiments.calibration.refusal import RefusedError
 from .experiments.calibration.step import Experiment, Fit, Skipped
 from .experiments.calibration.step_plan import StepPlan
 from .experiments.entangle.check import Check, check
+from .experiments.entangle.entangler import Entangler
 from .experiments.entangle.loop_needs import LoopNeeds
-from .experiments.entangle.run import run, sweep
+from .experiments.entangle.monitor import monitor
+from .experiments.entangle.run import run
+from .experiments.entangle.sweep import sweep
+from .experiments.entangle.tune import tune
 from .experiments.shots.shot import Shot
 from .model import Cavities, Device, Prediction, Trajectories
 from .model.prediction import Kept
@@ -38,7 +42,8 @@ from .results.readout import Readout
 from .results.result import Result
 from .results.settings import Settings
 from .results.step import StepResult
-from .results.sweep import Sweep
+from .results.sweep import Stability, Sweep
+from .results.tuning import Tuning
 from .station.loading import Station, load_station
 from .station.setup import Setup
 from .storage import RunInfo, Variable, list_runs, recover
@@ -46,10 +51,11 @@ from .storage.calibrations import load_calibration
 from .storage.exporting import export
 from .storage.files.tables import load_table, save_table
 from .storage.filtering import filter_run
-from .storage.loading import load_result, load_sweep
+from .storage.loading import load_result
 from .storage.records import Records, load_records
 from .storage.results import analyze
 from .storage.steps import load_step, load_step_data
+from .storage.sweeps import load_sweep
 from .studies.calibrations import Comparison, History, compare, history
 from .studies.modelling import design, predict
 from .studies.plan import Candidate, Plan, Requirement
@@ -71,6 +77,7 @@ __all__ = [
     "Curves",
     "Device",
     "Drift",
+    "Entangler",
     "Estimate",
     "Experiment",
     "FeedbackTable",
@@ -102,6 +109,7 @@ __all__ = [
     "Setup",
     "Shot",
     "Skipped",
+    "Stability",
     "Station",
     "StepInfo",
     "StepPlan",
@@ -111,6 +119,7 @@ __all__ = [
     "Tomography",
     "Trace",
     "Trajectories",
+    "Tuning",
     "Variable",
     "Window",
     "analyze",
@@ -133,6 +142,7 @@ __all__ = [
     "load_step_data",
     "load_sweep",
     "load_table",
+    "monitor",
     "plan",
     "predict",
     "recover",
@@ -147,6 +157,7 @@ __all__ = [
     "select_by_median",
     "sweep",
     "tomography",
+    "tune",
     "write_report",
 ]
 

@@ -23,10 +23,10 @@ from ..results.sweep import Sweep
 from ..storage import DEFAULT_DATABASE, StoredRun, open_run
 from ..storage.calibrations import load_calibration
 from ..storage.files.text import PathLike, output_path, write_text
-from ..storage.loading import sweep_of
 from ..storage.results import analyse_stored, result_of
 from ..storage.shots import ShotsRun
 from ..storage.steps import STEP, earlier_steps, step_of
+from ..storage.sweeps import SWEEP, sweep_of
 
 _VIEWS = {
     Result: "result_view",
@@ -93,8 +93,9 @@ def _step_page(stored: StoredRun) -> dict[str, Any]:
 
 
 def _shots_page(stored: StoredRun) -> dict[str, Any]:
-    sweep = sweep_of(stored) if stored.kind == "sweep" else None
-    shown = stored.other(max(sweep.results, key=lambda x: x.fidelity).guid) if sweep else stored
+    sweep, shown = sweep_of(stored) if stored.kind == SWEEP else None, stored
+    if sweep:
+        shown = stored.other(max(sweep.points, key=lambda point: point.figures["fidelity"]).guid)
     result = result_of(shown)
     return {
         "sweep": sweep,
