@@ -111,11 +111,10 @@ def why_stale(
             if has_moved(name, before, present):
                 moved.append(moved_text(name, before, present))
     earlier = {x.name for x in steps[: [x.name for x in steps].index(step.name)]}
-    for name in map(kept_as, step.figures):
-        found = figures.get(name)
-        is_later = found and found.origin == "measured" and (found.timestamp or 0) > step.timestamp
-        if found and is_later and found.step in earlier:
-            moved.append(f"{found.step!r} has replaced its {name}")
+    held = (figures[name] for name in map(kept_as, step.figures) if name in figures)
+    newer = (x for x in held if x.origin == "measured" and (x.timestamp or 0) > step.timestamp)
+    if rougher := next((x.step for x in newer if x.step in earlier), None):
+        moved.append(f"the rougher step {rougher!r} has replaced its figures")
     return Reasons({name: x for name, x in changed.items() if name in used}, moved)
 
 

@@ -75,6 +75,7 @@ class _Update(Runner):
         self._unchecked = {name: share for name, (share, _) in shares.items()}
         self._passed: dict[str, StepResult] = {}
         self._called_for: dict[str, str] = {}
+        self._tried: set[str] = set()
         self._takes = dict.fromkeys((step.name for step in self._outline), 0)
 
     def run(self, check: bool) -> Calibration:
@@ -93,40 +94,40 @@ class _Update(Runner):
             why = self._called_for.pop(step.name, "")
             if not why and self._takes.get(step.name, 0) < _MOST_TAKES:
                 why = self.due(step)
-            share, result = self._unchecked.pop(step.name, None), None
-            if share and not why:
-                why, result = self._check(step, share)
-                if why and self._call_for(self._roughly_checked(step), step, why):
-                    return True
+            share = self._unchecked.pop(step.name, None)
+            if share and not why and (why := self._check(step, share)):
+                # The next pass lays out its sweep about the figures that the check has found.
+                self._call_for(self._roughly_checked(step), step, why)
+                return True
             if not why:
                 continue
             try:
-                self.adopt(step, result or self.measure(step), why)
+                self.adopt(step, self.measure(step), why)
             except RefusedError:
                 upstream = self._giving(step, step.gives) or self._giving(step, step.needs)
-                if self._call_for(upstream, step, why):
-                    return True
-                raise
+                if not upstream or self._tried.issuperset(upstream):
+                    raise
+                self._tried.update(upstream)
+                self._call_for(upstream, step, why)
+                return True
             self._takes[step.name], changed = self._takes.get(step.name, 0) + 1, True
         self.ledger.settle()
         return changed
 
-    def _check(self, step: Experiment, share: float) -> tuple[str, StepResult | None]:
-        """Why ``step`` has to be repeated, if it has, and the check's result if that will do."""
+    def _check(self, step: Experiment, share: float) -> str:
+        """Take ``step`` with a ``share`` of its shots. Returns why it has to be repeated, if so."""
         try:
             found = self.measure(step, share)
         except RefusedError as error:
-            return f"its check was refused: {error.step.reason}", None
+            return f"its check was refused: {error.step.reason}"
         known, given = self.ledger.known, given_names(self.ledger.base)
         now = resolved(known | found.figures)
-        moves = [
-            moved_text(name, known[name], now[name])
-            for name in now
-            if name in known and name not in given and has_moved(name, known[name], now[name])
-        ]
-        if not moves:
+        moved = [x for x in known if x in now and x not in given and has_moved(x, known[x], now[x])]
+        why = ", and ".join(moved_text(name, known[name], now[name]) for name in moved)
+        known.update({name: now[name] for name in moved})
+        if not moved:
             self._passed[step.name] = found
-        return ", and ".join(moves), found if share == 1 else None
+        return why
 
     def _roughly_checked(self, step: Experiment) -> list[str]:
         """The steps whose checks passed, but could have missed a move of what ``step`` needs."""
@@ -148,13 +149,10 @@ class _Update(Runner):
                 earlier.append(other.name)
         return earlier
 
-    def _call_for(self, upstream: list[str], step: Experiment, why: str) -> bool:
-        """Have the next pass take ``upstream``, and then ``step``. Returns whether there is any."""
-        upstream = [name for name in upstream if name not in self._called_for]
-        if upstream:
-            self._called_for |= dict.fromkeys(upstream, f"{step.name!r} rests on it")
-            self._called_for[step.name] = why
-        return bool(upstream)
+    def _call_for(self, upstream: list[str], step: Experiment, why: str) -> None:
+        """Have the next pass take the steps ``upstream``, and then ``step`` for this reason."""
+        self._called_for |= dict.fromkeys(upstream, f"{step.name!r} rests on it")
+        self._called_for[step.name] = why
 
 
 def recipe_of(bench: Bench, calibration: Calibration) -> Recipe:

@@ -41,7 +41,7 @@ def toy(monkeypatch):
     truth |= {"readout_assignment": 0.9, "signal_offset": 1e-3, "q2_pi_amplitude": 0.3}
     truth |= {"measurement_amplitude": 0.07}
     truth |= {f"q{n}_{x}_rate": 5e4 for n in "12" for x in ("relaxation", "decay")}
-    toy = SimpleNamespace(truth=truth, taken=[], broken=set(), errors={})
+    toy = SimpleNamespace(truth=truth, taken=[], broken=set(), errors={}, planned_for={})
 
     class Toy(Experiment):
         axis, heralded, uses, error = Variable("x", "x"), False, (), 0.001
@@ -55,6 +55,7 @@ def toy(monkeypatch):
             is_lost = abs(self.value("q1_pi_amplitude") / truth["q1_pi_amplitude"] - 1) > 0.2
             if self.name in toy.broken or (self.name == "pulse" and is_lost):
                 raise hpf_lab.CalibrationError("lost")
+            toy.planned_for[toy.taken[-1]] = self.value("k")
             error = toy.errors.get(toy.taken[-1], self.error)
             names = self.spelt_out(self.gives)
             figures = {x: Figure(value=truth[x], error=error * truth[x]) for x in names}
@@ -175,6 +176,12 @@ def test_a_failed_check_repeats_a_step_upstream_whose_check_was_too_rough_to_tel
     assert done.calibration["eta"].value == pytest.approx(0.4)
 
 
+def test_a_step_is_repeated_about_the_figures_that_its_check_found(done):
+    done.truth["k"] = 2e6
+    done.again(update=True)
+    assert (done.planned_for["dephasing?"], done.planned_for["dephasing"]) == (1.25e6, 2e6)
+
+
 def test_a_refused_step_goes_back_to_its_search(done):
     done.truth["q1_pi_amplitude"] = 0.45
     assert full(done.again(update=True)) == ["pulse", "search", "pulse"]
@@ -194,7 +201,7 @@ def test_a_search_replaces_a_refined_figure_only_if_it_has_moved(done):
     assert done.calibration["q1_pi_amplitude"].step == "pulse"
     done.truth["q1_pi_amplitude"] = 0.5
     done.again(only="search")
-    assert "'search' has replaced its q1_pi_amplitude, which makes 'pulse' stale" in done.caveats()
+    assert "'search' has replaced its figures, which makes 'pulse' stale" in done.caveats()
 
 
 def test_the_labs_own_instrument_counts_however_it_is_set_until_the_checks_pass(toy):
