@@ -221,11 +221,11 @@ def test_the_labs_own_instrument_counts_however_it_is_set_until_the_checks_pass(
         flux.close()
 
 
-def test_a_parameter_that_a_driver_sets_as_it_plays_is_no_condition(toy, monkeypatch):
+def test_a_parameter_that_a_driver_sets_as_it_plays_is_no_condition(toy):
     count = ManualParameter("uploads", initial_value=0)
     toy.station.add_component(count)
     load = toy.station.awg._load
-    monkeypatch.setattr(toy.station.awg, "_load", lambda x: (count(count() + 1), load(x)))
+    toy.station.awg._load = lambda sequence: (count(count() + 1), load(sequence))
     toy.again()
     assert count() and not toy.caveats()
 
