@@ -811,3 +811,10 @@ def test_the_rf_template_connects_to_nothing_and_says_what_to_fill_in(monkeypatc
     monkeypatch.setattr(Instrument, "__init__", None)
     with pytest.raises(InputError, match="fill in"):
         hpf_lab.load_station("qblox-rf")
+
+
+def test_the_emulated_rf_station_passes_its_pre_flight_list():
+    Instrument.close_all()
+    with hpf_lab.load_station("qblox-rf-emulated") as station:
+        assert station.cluster.module2.sequencer0.nco_freq() == -100e6
+        assert {finding.status for finding in station.awg.preflight()} == {"ok"}

@@ -1,6 +1,6 @@
 """A Cluster with RF modules, which need no other instrument."""
 
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 from qcodes.instrument import InstrumentBaseKWArgs
 
@@ -12,6 +12,7 @@ from .limits import OWN_FLIGHT
 from .settings import ensure
 from .transport import Link, module_in
 
+SignedHertz = Annotated[float, "Hz", "signed"]
 INTERMEDIATE_FREQUENCY = -100e6
 """It puts a mixer's leakage and its image above the qubit, away from the 1-2 transition."""
 
@@ -59,7 +60,7 @@ class RFClusterLink(Link):
         q1_frequency: Hertz,
         q2_frequency: Hertz,
         tone_frequency: Hertz,
-        intermediate_frequency: Hertz = INTERMEDIATE_FREQUENCY,
+        intermediate_frequency: SignedHertz = INTERMEDIATE_FREQUENCY,
         own_flight: Seconds = OWN_FLIGHT / 1e9,
         **kwargs: Unpack[InstrumentBaseKWArgs],
     ) -> None:

@@ -19,7 +19,7 @@ from hpf_drivers.qblox import ClusterLink, CompiledCluster, RFClusterLink, limit
 from hpf_drivers.qblox.integrators import stored_spans
 from hpf_drivers.qblox.offsets import PERIOD, levels_of
 from hpf_drivers.qblox.q1asm import ACQUISITION
-from hpf_drivers.qblox.rf import INTERMEDIATE_FREQUENCY
+from hpf_drivers.qblox.rf import INTERMEDIATE_FREQUENCY, SignedHertz
 from hpf_drivers.qblox.target import ns
 from hpf_drivers.qblox.transport import Link, Means, acquisition_of
 from hpf_drivers.role import connected
@@ -284,7 +284,7 @@ class EmulatedRFLink(_Emulation, RFClusterLink):
         q1_frequency: Hertz,
         q2_frequency: Hertz,
         tone_frequency: Hertz,
-        intermediate_frequency: Hertz = INTERMEDIATE_FREQUENCY,
+        intermediate_frequency: SignedHertz = INTERMEDIATE_FREQUENCY,
         own_flight: Seconds = limits.OWN_FLIGHT / 1e9,
         device: str = "device",
         **kwargs: Unpack[InstrumentBaseKWArgs],
