@@ -116,7 +116,7 @@ class Scale(Experiment):
         halves = (start, start + window / 2), (start + window / 2, start + window)
         points = np.arange(len(_STATES), dtype=float)
         return StepPlan(
-            points, {"signal": [segments[x] for x in _STATES]}, self.shots(8500), halves
+            points, {"signal": [segments[x] for x in _STATES]}, self.shots(8000), halves
         )
 
     def summarise(self, means: Complexes) -> dict[str, float]:

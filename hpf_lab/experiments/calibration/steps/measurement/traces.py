@@ -70,7 +70,7 @@ class Traces(Experiment):
             for name, turns in zip(_STATES, BASIS, strict=True)
         }
         windows = ((settings.pulse_length, settings.pulse_length + window),)
-        return StepPlan(lengths, traces, self.shots(1200, scaled=False), windows)
+        return StepPlan(lengths, traces, self.shots(1000, scaled=False), windows)
 
     def _integrals(self, data: Columns) -> tuple[Complexes, Complexes]:
         """Of each state's trace up to each length, in V s, and their errors."""

@@ -279,7 +279,7 @@ class CavitySweep(_Reflection):
         shifts = _ACROSS_THE_REACH * round(self.known.tone_reach.value / _ACROSS_THE_REACH[-1])
         # A quarter of the strong tone's photons, and so of its Kerr shift.
         amplitude, settling = self.settings.readout_amplitude / 2, settling_time(self.known)
-        return self._sweep(shifts.astype(float), amplitude, settling, self.shots(1500))
+        return self._sweep(shifts.astype(float), amplitude, settling, self.shots(1300))
 
     def _cavities(self, spectrum: Spectrum, fit: ModelFit, best: Balance) -> dict[str, Figure]:
         """The fitted cavities, or none if they are too uncertain or disagree with ``best``."""

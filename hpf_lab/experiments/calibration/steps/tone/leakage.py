@@ -31,13 +31,29 @@ from ...step import Columns, Experiment, Fit, StepPlan
 _RADII = np.array([0.125, 0.25, 0.5])
 """Of the search's volts along each line through the present offset, in strong tones."""
 _WAITS = 600e-9, 4e-6
-_STARK_RATIOS = np.arange(-40, 40, 0.25)
+_STARK_RATIOS = np.arange(-40, 40, 0.4)
 _LINES = {"I": 1, "Q": 1j, "I + Q": (1 + 1j) / math.sqrt(2), "I - Q": (1 - 1j) / math.sqrt(2)}
 _FINE = 0.004
 """An error of the search, in strong tones, that the usual shots bring under 1% of k."""
 _SETTLING = 500e-9
 _SIGNIFICANT = 3.7
 """Noise alone moves the peak by so many errors once in a thousand times."""
+
+
+def _best_phases(rough: ModelFit, volts: Complexes, fringes: Complexes) -> dict[str, float]:
+    """The peak near that of ``rough``, and the Stark ratio, that best match ``fringes``."""
+    x, y = (rough[name].value + rough[name].error * np.linspace(-3, 3, 9) for name in "xy")
+    peaks = np.add.outer(x, 1j * y).ravel()
+    away = np.abs(np.subtract.outer(peaks, volts.ravel()) / rough.values["width"]) ** 2
+    shapes = np.exp(np.multiply.outer(1j * _STARK_RATIOS - 1, away))
+    overlaps = shapes @ fringes.ravel() / np.sqrt(np.exp(-2 * away).sum(axis=1) + 1e-30)
+    ratio, peak = np.unravel_index(np.abs(overlaps).argmax(), overlaps.shape)
+    return {
+        "x": peaks[peak].real,
+        "y": peaks[peak].imag,
+        "stark": _STARK_RATIOS[ratio],
+        "phase": cmath.phase(overlaps[ratio, peak]),
+    }
 
 
 class ToneLeakage(Experiment):
@@ -141,21 +157,19 @@ class ToneLeakage(Experiment):
         fitted = partial(fit_model, x=points, bend=True, allowance=0.05 * sizes.max())
         starts = [{"width": reach * share} for share in (0.12, 0.25, 1, 2)]
         rough = fitted(size, sizes, errors, guesses, other_starts=starts)
-        overlaps = [
-            np.vdot(fringe(points, **rough.values, stark=x), fringes) for x in _STARK_RATIOS
-        ]
-        best = int(np.argmax(np.abs(overlaps)))
+        start = _best_phases(rough, lines * points, fringes)
         guesses = {name: replace(x, start=rough.values[name]) for name, x in guesses.items()}
-        guesses["stark"] = Guess(_STARK_RATIOS[best], 1.0)
-        guesses["phase"] = Guess(cmath.phase(overlaps[best]), 1.0)
+        guesses |= {
+            name: replace(guesses.get(name, Guess(0, 1)), start=x) for name, x in start.items()
+        }
         return rough, fitted(fringe, fringes, errors, guesses)
 
     def fit(self, data: Columns) -> Fit:
         rough, whole = self._fits(data)
         drawn = self.curves(data, rough, "Size of the fringe (V)", self._lines)
-        # A phase can be miscounted by whole turns, so it must agree with the size.
+        # A phase can be miscounted by whole turns, so it must fit well and agree with the size.
         agrees = all(abs(whole[x].value - rough[x].value) < 4 * rough[x].error for x in "xy")
-        fit = whole if agrees and not whole.doubt else rough
+        fit = whole if agrees and whole.reduced_chi_square < 2 else rough
         x, y = fit["x"], fit["y"]
         doubts = []
         if not (seen := rough.fitted.max() > 5 * rough.sigma.mean()):
