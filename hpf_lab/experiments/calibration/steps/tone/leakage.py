@@ -28,10 +28,11 @@ from .....storage import Variable
 from ....shots.shot import READS, Z_TO_X
 from ...step import Columns, Experiment, Fit, StepPlan
 
-_RADII = np.array([0.125, 0.25, 0.5])
-"""Of the search's volts along each line through the present offset, in strong tones."""
+_RADII = np.array([0.085, 0.15, 0.24, 0.4])
+"""Of the search's volts along each line through the present offset, in strong tones. Their squares
+share no period, or whole turns of the Stark phase could not be counted."""
 _WAITS = 600e-9, 4e-6
-_STARK_RATIOS = np.arange(-40, 40, 0.4)
+_STARK_RATIOS = np.arange(-30, 30, 0.3)
 _LINES = {"I": 1, "Q": 1j, "I + Q": (1 + 1j) / math.sqrt(2), "I - Q": (1 - 1j) / math.sqrt(2)}
 _FINE = 0.004
 """An error of the search, in strong tones, that the usual shots bring under 1% of k."""
@@ -104,8 +105,8 @@ class ToneLeakage(Experiment):
         # Only a mixer that leaks, and whose null no Stark phase sharpens, pays for more shots.
         roughness = self.known.tone_offset_x.error / (_FINE * self.settings.readout_amplitude)
         extra = float(np.clip(roughness**2, 1, 4)) if self._held else 1
-        shots = 200 if self._first else round(250 * extra)
-        return StepPlan(points, traces, self.shots(shots, scaled=False))
+        shots = self.shots(200, scaled=False) * (0.75 if self._first else extra)
+        return StepPlan(points, traces, round(shots))
 
     def summarise(self, means: Complexes) -> dict[str, Any]:
         return dict(super().summarise(whitened(means, noise_shape(self.known))))
@@ -121,10 +122,11 @@ class ToneLeakage(Experiment):
             0,
         )
         parts = signals[::2] - signals[1::2]
-        along = (parts / np.exp(0.5j * np.angle(np.sum(parts**2)))).real
-        across = min(np.mean(errors.real**2), np.mean(errors.imag**2))
-        variance = 2 * (np.mean(np.abs(errors) ** 2, axis=0) - across)
-        return along[0] + 1j * along[1], np.sqrt(variance)
+        x, y = parts / np.exp(0.5j * np.angle(np.sum(parts**2)))
+        # Across the signal there is only the amplifier's noise. The rest of the noise is along it.
+        total = 2 * np.mean(np.abs(errors) ** 2, axis=0)
+        across = np.minimum(np.mean([x.imag**2, y.imag**2]), total / 2)
+        return x.real + 1j * y.real, np.sqrt(total - across)
 
     def _fits(self, data: Columns) -> tuple[ModelFit, ModelFit]:
         """Of the fringe's size, and of the whole fringe."""
@@ -169,7 +171,7 @@ class ToneLeakage(Experiment):
         drawn = self.curves(data, rough, "Size of the fringe (V)", self._lines)
         # A phase can be miscounted by whole turns, so it must fit well and agree with the size.
         agrees = all(abs(whole[x].value - rough[x].value) < 4 * rough[x].error for x in "xy")
-        fit = whole if agrees and whole.reduced_chi_square < 2 else rough
+        fit = whole if agrees and whole.reduced_chi_square < 3 else rough
         x, y = fit["x"], fit["y"]
         doubts = []
         if not (seen := rough.fitted.max() > 5 * rough.sigma.mean()):
