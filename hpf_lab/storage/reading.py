@@ -83,18 +83,13 @@ class StoredRun:
 
     def other(self, run: int | str) -> "StoredRun":
         """The run in the same database whose id or GUID is ``run``."""
-        for tag, content in _LINKS.items():
-            if run in self.metadata.get(tag, "").split() and not self.has(str(run)):
-                raise InputError(
-                    f"run {self.run_id} lacks {content}: the run {run} is not in "
-                    f"{self._connection.path_to_dbfile}. Copy that run too"
-                )
-        if not (str(run).isdecimal() or self.has(str(run))):
-            raise InputError(
-                f"run {self.run_id} rests on the run {run}, which is not in "
-                f"{self._connection.path_to_dbfile}. Copy that run too"
-            )
-        return StoredRun(self._connection, run)
+        if str(run).isdecimal() or self.has(str(run)):
+            return StoredRun(self._connection, run)
+        contents = (x for tag, x in _LINKS.items() if str(run) in self.metadata.get(tag, ""))
+        raise InputError(
+            f"run {self.run_id} lacks {next(contents, 'a run that it rests on')}: the run {run} is "
+            f"not in {self._connection.path_to_dbfile}. Copy that run too"
+        )
 
     def blocks(self, name: str, beside: str | None = None) -> Iterator[NDArray[Any]]:
         """A variable's blocks, one at a time.
