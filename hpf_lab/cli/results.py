@@ -69,7 +69,7 @@ def analyze(**options: Any) -> str:
 @click.command()
 @_run
 def show(**options: Any) -> str:
-    """Print the stored result of RUN: a run, an analysis, a sweep or a calibration."""
+    """Print the stored result of RUN: a run, an analysis, a sweep, a tuning or a calibration."""
     from ..storage import open_run
     from ..storage.loading import load_result
 

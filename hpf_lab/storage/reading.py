@@ -22,7 +22,7 @@ from .sqlite import open_for_reading, read
 
 DEFAULT_DATABASE = "hpf-lab.db"
 # The metadata that holds other runs' GUIDs, and what those runs hold.
-_LINKS = {"source": "its shots", "records": "its raw records", "members": "one of its durations"}
+_LINKS = {"source": "its shots", "records": "its raw records", "members": "one of its points"}
 
 
 class StoredRun:

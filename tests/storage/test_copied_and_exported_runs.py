@@ -18,10 +18,9 @@ from qcodes.dataset import (
 )
 
 import hpf_lab
-from hpf_lab import HpfWarning, InputError
+from hpf_lab import HpfWarning, InputError, load_result, load_sweep
 from hpf_lab._base.errors import ReadOnlyError
 from hpf_lab.storage import Database, Variable, open_run, sqlite
-from hpf_lab.storage.loading import load_result, load_sweep
 
 DB = "hpf-lab.db"
 VARIABLES = [Variable("x", "x"), Variable("y", "y", "V", "x", 6)]
@@ -165,8 +164,8 @@ def test_a_sweep_copied_without_its_runs_keeps_its_curves(taken):
             assert loaded.to_dict()[name] == sweep.to_dict()[name]
         for shown in (str(loaded), loaded._repr_html_()):
             assert "SIMULATED" in shown
-            assert f"lacks the runs of {lacking} of the durations" in shown
-    with pytest.raises(InputError, match="lacks one of its durations"):
+            assert f"lacks the runs of {lacking} of the" in shown
+    with pytest.raises(InputError, match="lacks one of its points"):
         hpf_lab.write_report(1, "alone.db")
 
 

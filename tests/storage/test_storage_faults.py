@@ -128,7 +128,7 @@ def test_a_run_and_a_sweep_that_stopped_before_any_shot_say_so(station, calibrat
     runs = {info.kind: info.run_id for info in hpf_lab.list_runs()}
     with pytest.raises(hpf_lab.InputError, match="before its first block"):
         hpf_lab.analyze(runs["entanglement"])
-    with pytest.raises(hpf_lab.InputError, match="before its first duration"):
+    with pytest.raises(hpf_lab.InputError, match="before its first point"):
         hpf_lab.load_sweep(runs["sweep"])
     # As if it had been killed between naming a run and adding its row, and then copied alone.
     with closing(sqlite3.connect(DB)) as connection:
@@ -136,7 +136,7 @@ def test_a_run_and_a_sweep_that_stopped_before_any_shot_say_so(station, calibrat
             ALTER TABLE runs ADD hpf_members;
             UPDATE runs SET hpf_members = '00000000-0000-0000-0000-000000000001'
         """)
-    with pytest.raises(hpf_lab.InputError, match="before its first duration"):
+    with pytest.raises(hpf_lab.InputError, match="before its first point"):
         hpf_lab.load_sweep(runs["sweep"])
 
 
