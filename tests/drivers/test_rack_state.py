@@ -118,17 +118,17 @@ def test_what_is_changed_behind_the_pre_flight_list_reaches_the_signal():
         )
 
 
-def test_each_steady_offset_reaches_its_mixer_on_top_of_the_labs_own():
+def test_each_steady_offset_reaches_its_mixer_to_a_microvolt_on_top_of_the_labs_own():
     with rack() as station:
         station.awg5208.ch6.offset(0.004)
         station.awg.readout.offset_x(-0.016)
         station.awg.readout.offset_y(0.012)
-        station.awg.q2.offset_y(0.003)
+        station.awg.q2.offset_y(0.00301)
         rig = Bench(station).rig
         rig.load(tone())
         rig.acquire(2)
         held = station.device.tone_offset, station.device.q2.drive_offset
-    assert held == pytest.approx((-0.016 + 0.016j, 0.003j), abs=5e-5)
+    assert held == pytest.approx((-0.016 + 0.016j, 0.00301j), abs=1.5e-6)
 
 
 def test_a_trigger_level_beyond_the_marker_is_listed():

@@ -129,7 +129,8 @@ class AWG5208(AWG):
         offsets: dict[str, float] = {}
         for port in (self.q1, self.q2, self.readout):
             offsets |= zip(port.channels, (port.offset.real, port.offset.imag), strict=True)
-        return Outputs(self._map, self._frequencies(), offsets, self.gate_polarity() == "inverted")
+        inverted, amplitude = self.gate_polarity() == "inverted", 2 * self.limits.output_range
+        return Outputs(self._map, self._frequencies(), offsets, inverted, amplitude)
 
     def _program(self, sequence: Sequence) -> Program:
         outputs = self._wanted_outputs()

@@ -21,6 +21,7 @@ from .channels import OUTPUTS, ChannelMap, mixed
 BLOCK = 2400
 """The least number of samples in a waveform."""
 _TRIGGER_WIDTH = 50e-9
+_RAMP = np.resize((np.arange(24) + 0.5) / 24 - 0.5, BLOCK)
 # What the file takes beside the samples, rounded up: XML and the archive's entries.
 _BYTES_A_WAVEFORM = 1300
 _BYTES_A_STEP = 3000
@@ -47,12 +48,24 @@ class Outputs:
         frequencies: The intermediate frequency of q1, q2 and readout, in Hz.
         offsets: Steady volts to add, by channel.
         gate_inverted: Whether the gate's marker is low while the switch must conduct.
+        amplitude: The range of an output, peak to peak, in volts.
     """
 
     channels: ChannelMap
     frequencies: Mapping[str, float]
     offsets: Mapping[str, float]
     gate_inverted: bool
+    amplitude: float
+
+    def steady(self, output: int, channel: str) -> Floats | float:
+        """The volts that ``channel`` rests at through one block of ``output``.
+
+        Half a step of the DAC is enough to excite a qubit during the reset. So an offset carries a
+        fast ramp of one step, which makes its mean exact however the DAC rounds.
+        """
+        if not (offset := self.offsets.get(channel, 0.0)):
+            return 0.0
+        return offset + _RAMP * self.amplitude / 2 ** (16 - self.channels.marker_count(output))
 
 
 @dataclass(frozen=True)
@@ -174,7 +187,7 @@ class _Cutter:
         outputs, channel = self._outputs, self._channel_of[output]
         waveform = np.zeros((1 + outputs.channels.marker_count(output), BLOCK), np.float32)
         # Adding also turns -0.0 into 0.0, so that equal samples have equal bytes.
-        waveform[0] += playing.get(channel, 0.0) + outputs.offsets.get(channel, 0.0)
+        waveform[0] += playing.get(channel, 0.0) + outputs.steady(output, channel)
         for name, (marked_output, marker) in outputs.channels.markers.items():
             if marked_output == output:
                 high = playing.get(name, 0.0)

@@ -69,14 +69,17 @@ def cut_into_shots(
     Returns:
         The shots, or None if the digitizer is never triggered.
     """
-    rest = {name: float(line[-1]) for name, line in lines_of(loop[-1]).items()}
+    # Whatever a line does at rest is far too fast for the device, which feels its mean.
+    resting = lines_of(loop[-1])
+    rest = {name: float(line.mean()) for name, line in resting.items()}
     changes: dict[tuple[object, ...], Lines] = {}
     bursts: list[list[tuple[int, Lines]]] = [[]]
     triggers: list[int] = []
     now, was_high = 0, bool(rest[TRIGGER])
     for step in loop:
         if step.tracks not in changes:
-            moved = {name: line - rest[name] for name, line in lines_of(step).items()}
+            lines = lines_of(step)
+            moved = {name: x - np.resize(resting[name], len(x)) for name, x in lines.items()}
             changes[step.tracks] = {name: line for name, line in moved.items() if line.any()}
         change, length = changes[step.tracks], len(step.tracks[0].samples)
         high = change.get(TRIGGER, np.zeros(length)) + rest[TRIGGER] > 0
