@@ -56,6 +56,15 @@ def highest_population(figures: Figures) -> float:
     return min(found.value + 2 * found.error, 0.5) if population_shows(found) else 0.0
 
 
+def bound(found: float, figures: Figures, readout: Readout) -> float:
+    """The bound on F that was ``found``, allowing for a population that was not undone."""
+    if readout.excited:
+        return found
+    # Mixed references inflate each qubit's Pauli operators by 1/(1 − 2p), and F − 1/4 is a sum of
+    # products of two.
+    return min(found, 0.25 + (found - 0.25) * (1 - 2 * highest_population(figures)) ** 2)
+
+
 def population_caveats(figures: Figures) -> list[str]:
     """What the population in ``figures`` does to results that the analysis cannot undo."""
     if not highest_population(figures):

@@ -116,7 +116,7 @@ def _argument(name: str, value: object, annotation: object, ours: bool) -> objec
         return None
     if unit := _unit_of(annotation):
         number = quantity(value, unit, name)
-        if number < 0:
+        if number < 0 and "signed" not in get_args(annotation):
             raise InputError(f"{name} must not be negative")
         return number
     whole = annotation in (int, "int")
