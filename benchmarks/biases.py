@@ -13,7 +13,7 @@ import hpf_lab
 from hpf_lab.model import fidelity
 
 SHOTS = 216_000
-RUN_TIME = SHOTS * 40 / 36 * 102e-6
+RUN_TIME = SHOTS * 190 / 156 * 102e-6
 """Fridge time, with the interleaved references."""
 
 

@@ -1,10 +1,9 @@
-"""Whether the reported F agrees with the true one over many seeds, with warm qubits and drift.
+"""Whether F, its error and its bound hold when the device changes after its calibration.
 
-Each seed draws a population from 0 to 8% for each qubit, and measures it and the readout again.
-Every other run goes without the herald. In every third, the gain drifts by 10% and the phase by
-10 degrees.
+The device is calibrated once. Each seed then changes one to three of `CHANGES` at random, and runs
+for 250 ns, where the state is hardly entangled, or for the default 1.1 us.
 
-Usage: python benchmarks/error_bars.py [SEEDS]
+Usage: python benchmarks/error_bars.py [SEEDS [PRESET [FIRST_SEED]]]
 """
 
 import math
@@ -18,42 +17,72 @@ import numpy as np
 import hpf_lab
 from hpf_lab.model import fidelity
 
-STEPS = ("herald levels", "thermal population", "signal scale", "readout response")
-RUN_TIME = 72_000 * 44 / 36 * 102e-6
+RUN_TIME = 72_000 * 154 / 120 * 102e-6
+CHANGES = {
+    "population": ("thermal_population", "=", 0.0, 0.1),
+    "pulse angles": ("rabi_rate", "*", 0.85, 1.15),
+    "T1": ("t1", "*", 0.2, 1.5),
+    "gain": ("signal_gain", "*", 0.5, 1.5),
+    "phase": ("signal_phase", "+", -1.0, 1.0),
+    "k": ("k", "*", 0.6, 1.4),
+    "delay": ("loop_delay", "+", 0.0, 200e-9),
+    "efficiency": ("eta", "*", 0.5, 1.1),
+    "offset": ("signal_offset", "+", -2e-3, 2e-3),
+    "y gain": ("y_gain", "*", 0.85, 1.15),
+    "skew": ("skew", "+", -0.15, 0.15),
+    "frequency": ("detuning", "+", -2e5, 2e5),
+    "crosstalk": ("crosstalk", "+", -0.05, 0.05),
+    "time of flight": ("time_of_flight", "+", 0.0, 30e-9),
+    "drift": ("gain_drift", "=", -0.2 / RUN_TIME, 0.2 / RUN_TIME),
+}
+"""A figure of the device, or of each qubit, and the range of what it is set to or changed by."""
 
 
-def miss(seed, cold, db):
-    """The reported F less the true one, and its error."""
-    first, second = np.random.default_rng(seed).uniform(0, 0.08, 2)
-    settings = {"device.q1.thermal_population": first, "device.q2.thermal_population": second}
-    settings["setup.herald"] = "never" if seed % 2 else "auto"
+def change(device, label, random):
+    name, how, low, high = CHANGES[label]
+    for owner in device.qubits if name in device.q1.parameters else [device]:
+        figure, number = owner.parameters[name], random.uniform(low, high)
+        figure({"=": number, "*": figure() * number, "+": figure() + number}[how])
+
+
+def case(seed, settings, calibration, db):
+    """The changes, the reported F less the true one, its error, and the bound less the true F."""
+    random, labels = np.random.default_rng(seed), list(CHANGES)
+    # Warm qubits and wrong pulses are the changes that tomography itself depends on most.
+    chosen = {labels[seed % len(labels)], *random.choice(labels[:2] * 4 + labels, seed % 3)}
     with hpf_lab.load_station(settings=settings) as station:
-        warm = hpf_lab.calibrate(station, only=STEPS, calibration=cold, seed=seed, db=db)
-        if seed % 3 == 0:
-            station.device.gain_drift(-0.1 / RUN_TIME)
-            station.device.phase_drift(math.radians(10) / RUN_TIME)
-        result = hpf_lab.run(station, calibration=warm, postselect="none", seed=seed, db=db)
+        for label in sorted(chosen):
+            change(station.device, label, random)
+        duration = "250ns" if seed % 2 else None
+        options = {"calibration": calibration, "postselect": "none", "seed": seed, "db": db}
+        result = hpf_lab.run(station, duration=duration, **options)
         true = fidelity(station.device.true_state(shots=100_000))
-    return result.fidelity - true, result.fidelity_error
+    estimate = result.analysis.all_shots
+    miss = estimate.fidelity - true
+    if abs(miss) > 2.5 * estimate.fidelity_error or estimate.fits_poorly:
+        print(f"seed {seed}, {', '.join(sorted(chosen))}: true {true:.4f}, {estimate}", flush=True)
+    return miss, estimate.fidelity_error, estimate.fidelity_bound - true, estimate.fits_poorly
 
 
-def main(seeds=36):
+def main(seeds="120", preset="paper", first="0"):
     warnings.simplefilter("ignore", hpf_lab.HpfWarning)
+    settings, numbers = {"device.preset": preset}, range(int(first), int(first) + int(seeds))
     with tempfile.TemporaryDirectory() as folder:
         db = Path(folder, "coverage.db")
-        with hpf_lab.load_station() as station:
-            cold = hpf_lab.calibrate(station, seed=1, db=db)
-        misses, errors = np.array([miss(seed, cold, db) for seed in range(seeds)]).T
-    numbers = np.arange(seeds)
-    groups = {"all": numbers >= 0, "heralded": numbers % 2 == 0, "not heralded": numbers % 2 == 1}
-    for label, chosen in (groups | {"drifting": numbers % 3 == 0}).items():
-        sizes, count = np.abs(misses / errors)[chosen], chosen.sum()
-        print(
-            f"{label:<13}{count:3} runs, mean miss {misses[chosen].mean():+.4f} +- "
-            f"{errors[chosen].mean() / math.sqrt(count):.4f}, within 1 error "
-            f"{np.mean(sizes < 1):.0%}, within 2 {np.mean(sizes < 2):.0%}, worst {sizes.max():.1f}"
-        )
+        with hpf_lab.load_station(settings=settings) as station:
+            calibration = hpf_lab.calibrate(station, seed=1, db=db)
+        cases = [case(seed, settings, calibration, db) for seed in numbers]
+    misses, errors, excesses, poor = np.array(cases, float).T
+    sizes = np.abs(misses / errors)
+    print(
+        f"{len(cases)} cases: the bound is above the true F in {np.sum(excesses > 0)}, and no "
+        f"state explains the counts in {poor.sum():.0f}\n"
+        f"mean miss {misses.mean():+.4f} +- {misses.std() / math.sqrt(len(cases)):.4f}, "
+        f"within 1 error {np.mean(sizes < 1):.0%}, within 2 {np.mean(sizes < 2):.0%}, "
+        f"worst {sizes.max():.1f} errors\n"
+        f"errors from {errors.min():.4f} to {errors.max():.4f}"
+    )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -35,14 +35,14 @@ def drift_of(references: list[NDArray[np.complex64]], calibration: Calibration) 
         zip(*(np.array_split(x, parts) for x in references), strict=True)
     ):
         levels = np.array([readouts.mean() for readouts in part])
-        noise = math.sqrt(np.mean([x.real.var() / len(x) for x in part])) / abs(unit)
+        noise = math.sqrt(np.mean([(x / unit).real.var() / len(x) for x in part]))
         change = complex(levels[0] - levels[3]) / 2 / unit
         drifts.append(
             Drift(
                 at=(number + 0.5) / parts,
                 gain=Figure(value=abs(change), error=noise / math.sqrt(2)),
                 phase=Figure(value=cmath.phase(change), error=noise / math.sqrt(2), unit="rad"),
-                level=Figure(value=(levels - before).mean().real / unit.real, error=noise / 2),
+                level=Figure(value=((levels - before).mean() / unit).real, error=noise / 2),
             )
         )
     return drifts

@@ -14,6 +14,7 @@ from ..model.operators import Floats
 from ..model.playback import ring_down_wait
 from ..model.trajectories import Trajectories
 from ..results.calibration import Calibration
+from .channels import along_and_across
 from .signal import background
 
 
@@ -27,6 +28,7 @@ def filter_records(
     signal_gain: float | None = None,
     signal_offset: complex | None = None,
     signal_phase: float = 0.0,
+    signal_slant: float | None = None,
 ) -> Trajectories:
     """Each shot's state at ``times`` (by default, the end), given its record.
 
@@ -42,6 +44,8 @@ def filter_records(
         signal_offset: The volts at X = 0.
         signal_phase: The records are ``signal_gain * X * exp(i signal_phase) + signal_offset``.
             It is 0 for records taken with the calibrated tone.
+        signal_slant: How far X then moves Q, over how far it moves I. By default the calibration's,
+            or 0. The records show the noise of the two channels, which are weighed by it.
 
     Returns:
         The ``states`` and ``shot_fidelities``.
@@ -51,9 +55,11 @@ def filter_records(
         raise InputError(f"records must be numbers of shape (shots, samples), not {volts.shape}")
     if not 0 < sample_rate < math.inf:
         raise InputError(f"sample_rate must be finite and above 0, not {sample_rate}")
-    gain, offset, device = 1.0, 0.0, calibration
+    gain, offset, slant, device = 1.0, 0.0, 0.0, calibration
     if isinstance(device, Calibration):
-        gain, offset = device["signal_gain"].value, device["signal_offset"].value
+        known = device.known
+        gain, offset = known.signal_gain.value, known.signal_offset.value
+        slant = 0.0 if signal_phase else known.signal_slant.value
         device = _as_digitized(device)
     end = table.duration + ring_down_wait(table, device.ring_down_time)
     volts = volts[:, : math.ceil(end * sample_rate - 1e-6)]
@@ -62,16 +68,18 @@ def filter_records(
     if not 0 < abs(gain) < math.inf:
         raise InputError(f"signal_gain must be finite and not 0, not {gain}")
     turn = np.exp(-1j * signal_phase) / gain
-    signal = volts.real * np.float32(turn.real)
-    if signal_phase:
-        signal -= volts.imag * np.float32(turn.imag)
+    if not np.isfinite(volts).all():
+        shot = int(np.flatnonzero(~np.isfinite(volts).all(axis=1))[0])
+        raise InputError(f"the record of shot {shot} holds NaN or infinity")
+    if np.iscomplexobj(volts):
+        slant = slant if signal_slant is None else signal_slant
+        signal = along_and_across(volts * np.complex64(turn), slant)[0]
+    else:
+        signal = volts * np.float32(turn.real)
     level = (turn * (offset if signal_offset is None else signal_offset)).real
     if isinstance(calibration, Calibration):
         level = level + background(calibration, table, edges)
-    signal -= np.asarray(level, np.float32)
-    if not np.isfinite(signal).all():
-        shot = int(np.flatnonzero(~np.isfinite(signal).all(axis=1))[0])
-        raise InputError(f"the record of shot {shot} holds NaN or infinity")
+    signal = signal - np.asarray(level, np.float32)
     return follow_records(signal, edges, table, device, times)
 
 

@@ -1,6 +1,7 @@
-"""Tomography and post-selection of a lab's own arrays, by the code that runs use."""
+"""Tomography and post-selection of a lab's own data, by the code that runs use."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,107 +9,141 @@ from numpy.typing import ArrayLike, NDArray
 
 from hpf_drivers import FeedbackTable, InputError
 
-from .._base.errors import suggestion
 from .._base.units import Quantity, checked_seed, quantity
 from ..model.device import Device
+from ..model.measures import density_matrices
 from ..model.operators import TARGET, Complexes, Floats
 from ..results.analysis import Tomography
 from ..results.calibration import Calibration
-from .cells import cells_and_counts, channels_of
+from . import own_data
+from .assumed_apparatus import Imperfections, Pair, assumed_apparatus
+from .cells import cells_and_counts
 from .completeness import require_complete
 from .filtering import filter_records
 from .selection import best_shots, checked_selection
-from .tomography import (
-    BASIS_NAMES,
-    PULSES,
-    SETTINGS,
-    Imperfections,
-    Pair,
-    count_cells,
-    reconstruct,
-)
+from .tomography import BASIS_NAMES, SETTINGS, count_cells, reconstruct
 
-_FEWEST_REFERENCES = 20
+Counts = NDArray[np.int64]
+
+_FLAWLESS = 10**9
+"""So many references stand for a readout that is taken at its word."""
+_LEAST_SCATTER = 0.8
+"""Single shots scatter between the levels by more than this share of what their state implies."""
+_ERRORS_TO_SHOW = 5
 
 
-def _numbers(values: object, name: str, shape: str) -> NDArray[Any]:
-    """``values`` as finite numbers with one or two axes, of which the first counts shots."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries: leave those shots out")
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "biuO":
-            array = array.astype(float)
-    except (TypeError, ValueError):
-        array = np.array("")
-    if array.dtype.kind not in "fc":
-        raise InputError(f"{name} must be an array of numbers, shaped {shape}")
-    if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
-    finite = np.isfinite(array).reshape(len(array), -1).all(axis=1)
-    if not finite.all():
-        raise InputError(f"shot {finite.argmin()} of {name} holds NaN or infinity")
-    return array
+def _counted(readouts: Any, pulses: Any, given: list[Any] | None) -> tuple[Counts, Counts] | None:
+    """The counts of discriminated ``readouts`` and of the references. None if analog."""
+    rows: list[Counter[Hashable]]
+    counted = given is None or all(isinstance(x, Counter) for x in given)
+    if table := own_data.table_of(readouts, pulses, counted):
+        pulses, rows = table
+        settings = own_data.settings_of(pulses, len(rows))
+    elif found := own_data.outcomes_of(readouts, "readouts"):
+        labels, places = found
+        shape = len(SETTINGS), len(labels)
+        by_setting = count_cells(own_data.settings_of(pulses, len(places)), places, shape)
+        settings, rows = np.arange(len(SETTINGS)), [Counter() for _ in SETTINGS]
+        for (setting, place), count in np.ndenumerate(by_setting):
+            rows[setting][labels[place]] += int(count)
+    else:
+        return None
 
-
-def _readouts(values: object, name: str) -> Floats:
-    return channels_of(_numbers(values, name, "(shots, channels)")).astype(float)
-
-
-def _settings(pulses: ArrayLike, shots: int) -> NDArray[np.intp]:
-    try:
-        names = np.asarray(pulses).astype(str)
-    except ValueError:
-        raise InputError("pulses must hold two names for every shot") from None
-    if names.shape != (shots, 2):
+    references = [Counter[Hashable]({state: _FLAWLESS}) for state in BASIS_NAMES]
+    for number, reference in enumerate(given or ()):
+        tally = own_data.tally_of(reference, f"the reference {BASIS_NAMES[number]}")
+        if tally is None and table:
+            raise InputError("readouts holds counts, so the references must be discriminated too")
+        if tally is None:
+            return None
+        own_data.require_enough(tally.total(), BASIS_NAMES[number])
+        references[number] = tally
+    known, seen = (sum(x, Counter[Hashable]()) for x in (references, rows))
+    strange = {label: count for label, count in seen.items() if label not in known}
+    # A rare outcome, such as a third level, may be missing from the references by chance.
+    if sum(strange.values()) > (0.02 * seen.total() if given else 0):
         raise InputError(
-            f"pulses must have the shape ({shots}, 2), a name for each qubit in each of the "
-            f"{shots} shots of readouts, not {names.shape}"
+            f"readouts has the outcome {max(strange, key=strange.__getitem__)!r}, but "
+            f"{'the references have' if given else 'without references there are'} only "
+            f"{', '.join(sorted(map(str, known)))}"
         )
-    distinct, places = np.unique(names, return_inverse=True)
-    for name in distinct:
-        if name not in PULSES:
-            raise InputError(
-                f"shot {np.argwhere(names == name)[0, 0]} has the unknown pulse {str(name)!r}. "
-                f"The pulses are {', '.join(PULSES)}"
-            )
-    turns = np.array([list(PULSES).index(name) for name in distinct])[places.reshape(shots, 2)]
-    return np.asarray(turns[:, 0] * len(PULSES) + turns[:, 1])
+    outcomes = sorted({*known, *seen}, key=str)
+    counts = np.zeros((len(SETTINGS), len(outcomes)), np.int64)
+    np.add.at(counts, settings, [[row[x] for x in outcomes] for row in rows])
+    if not counts.any():
+        raise InputError("readouts holds no counts")
+    return counts, np.array([[row[x] for x in outcomes] for row in references])
 
 
-def _references(references: Mapping[str, ArrayLike], channels: int) -> list[Floats]:
-    if not hasattr(references, "keys"):
-        raise InputError(f"references must map each of {', '.join(BASIS_NAMES)} to its readouts")
-    given = list(references.keys())
-    for key in given:
-        if key not in BASIS_NAMES:
-            hint = suggestion(key, BASIS_NAMES) if isinstance(key, str) else "Write it as '01' is"
-            raise InputError(f"references has the unknown state {key!r}. {hint}")
-    if missing := [name for name in BASIS_NAMES if name not in given]:
-        raise InputError(f"the references of {', '.join(missing)} are missing")
-    arrays = [_readouts(references[name], f"the reference {name}") for name in BASIS_NAMES]
-    for name, array in zip(BASIS_NAMES, arrays, strict=True):
+def _analog_references(given: list[Any] | None, channels: int) -> list[Floats]:
+    if given is None or any(isinstance(x, Counter) for x in given):
+        raise InputError(
+            "readouts is not discriminated, so it needs single shots of each basis state as its "
+            "references. If it holds means or probabilities, give the shots or the counts instead"
+        )
+    arrays = []
+    for name, values in zip(BASIS_NAMES, given, strict=True):
+        arrays.append(array := own_data.analog(values, f"the reference {name}"))
         if array.shape[1] != channels:
             raise InputError(
                 f"the reference {name} has {array.shape[1]} channels, but readouts has {channels}. "
                 "Both are shaped (shots, channels), and a complex channel counts as two"
             )
-        if len(array) < max(_FEWEST_REFERENCES, channels):
-            raise InputError(
-                f"the reference {name} has {len(array)} shots, and needs at least "
-                f"{max(_FEWEST_REFERENCES, channels)}. Give single shots, not their mean"
-            )
+        own_data.require_enough(len(array), name, channels)
     return arrays
 
 
-def _ket(target: ArrayLike | None) -> Complexes:
-    try:
-        ket = np.asarray(TARGET if target is None else target, dtype=complex).squeeze()
-    except (TypeError, ValueError):
-        ket = np.zeros(0, complex)
-    if ket.shape != (4,) or not 0 < np.linalg.norm(ket) < np.inf:
-        raise InputError("target must be a ket: the four amplitudes of |00>, |01>, |10> and |11>")
-    return np.asarray(ket / np.linalg.norm(ket))
+def _require_single_shots(shots: Floats, references: list[Floats], populations: Floats) -> None:
+    """Refuse ``shots`` that do not scatter as the ``references`` do, mixed by ``populations``.
+
+    A single shot lies at one of the levels. A mean of several lies between them, and so scatters
+    less. Only the directions in which the levels differ are looked at.
+    """
+    levels = np.array([x.mean(axis=0) for x in references])
+    noise = np.mean([np.atleast_2d(np.cov(x, rowvar=False)) for x in references], axis=0)
+    spread = levels - populations @ levels
+    between = (spread.T * populations) @ spread
+    scale = np.sqrt(np.diag(noise + between)) + 1e-12 * np.abs(levels).max()
+    inverse = np.linalg.pinv((noise + between) / np.outer(scale, scale), 1e-9, hermitian=True)
+    axes = (spread / scale) @ inverse / scale
+
+    def squares(readouts: Floats, centre: Floats) -> Floats:
+        return np.asarray(np.sum(((readouts - centre) @ axes.T) ** 2, axis=1))
+
+    each = [squares(x, populations @ levels) for x in references]
+    expected = populations @ [x.mean() for x in each]
+    of_levels = populations @ squares(levels, populations @ levels)
+    scatter = populations @ [np.mean(x**2) for x in each] - expected**2
+    own = squares(shots, shots.mean(axis=0))
+    doubt = populations**2 @ [x.var() / len(x) for x in each]
+    miss = own.mean() - expected
+    if miss**2 < _ERRORS_TO_SHOW**2 * (max(scatter, own.var()) / len(own) + doubt):
+        return
+    if miss < (_LEAST_SCATTER - 1) * of_levels:
+        raise InputError(
+            f"the readouts scatter only {own.mean() / expected:.0%} as much as single shots would, "
+            "by the references. So they are averages, or the gain has fallen. Give single shots, "
+            "or the counts of their outcomes"
+        )
+    if miss > max(0.8 * (expected - of_levels), 0.05 * of_levels):
+        raise InputError(
+            "the references scatter far less than the readouts do. So they are averages, or the "
+            "gain or the noise has changed since. Give single shots, taken among the readouts"
+        )
+
+
+def _is_row(target: Any) -> bool:
+    return not hasattr(target, "full") and np.shape(np.array(target, object)) == (1, 4)
+
+
+def _ket(target: Any) -> Complexes:
+    target = TARGET if target is None else target
+    rho = density_matrices(np.ravel(target) if _is_row(target) else target, "target")
+    if rho.size == 16 and np.isfinite(rho).all() and np.allclose(rho, rho.conj().swapaxes(-1, -2)):
+        weights, kets = np.linalg.eigh(rho.reshape(4, 4))
+        if np.abs(weights[:-1]).sum() < 1e-6 * weights[-1]:
+            return np.asarray(kets[:, -1])
+    raise InputError("target must be one pure state: a ket, or the density matrix of one")
 
 
 def _pair(value: float | Pair, name: str) -> Pair:
@@ -120,29 +155,31 @@ def _pair(value: float | Pair, name: str) -> Pair:
 
 
 def tomography(
-    readouts: ArrayLike,
-    pulses: ArrayLike,
-    references: Mapping[str, ArrayLike],
-    target: ArrayLike | None = None,
+    readouts: Any,
+    pulses: Any = None,
+    references: Any = None,
+    target: Any = None,
     *,
     excited_population: float | Pair = 0.0,
     pulse_error: float | Pair = 0.0,
     seed: int = 0,
 ) -> Tomography:
-    """The most likely two-qubit state behind single shots.
+    """The most likely two-qubit state behind single shots, or behind their counts.
 
     The readout may be joint or one for each qubit, in any units. Channels are weighed by their
     noise, which the references show.
 
     Args:
-        readouts: Shaped (shots, channels). A complex channel counts as two.
-        pulses: Shaped (shots, 2): what qubit 1 and qubit 2 got before the readout, out of ``I``,
+        readouts: Single shots, shaped (shots, channels), where a complex channel counts as two. Or
+            each shot's outcome, as ``"01"``, ``"ge"``, ``1`` or ``(0, 1)``. Or a table of counts,
+            with a row for each pair of pulses. Lists, arrays and pandas' types will do.
+        pulses: What qubit 1 and qubit 2 got before each row of ``readouts``, out of ``I``,
             ``X180``, ``X90``, ``-X90``, ``Y90`` and ``-Y90``. ``X90`` is exp(−iπσx/4). Any order
-            and any complete subset will do.
-        references: Readouts like the above for each of ``00``, ``01``, ``10`` and ``11``, where
-            the first digit is qubit 1.
-        target: The amplitudes of |00>, |01>, |10> and |11> in the ket whose fidelity is wanted.
-            By default |t0> = (|01> + |10>)/√2.
+            and any complete subset will do. A table of counts may name them by its keys instead.
+        references: Readouts like the above, or counts, for each of ``00``, ``01``, ``10`` and
+            ``11``, where the first digit is qubit 1. Without them, outcomes are taken as they read.
+        target: The ket whose fidelity is wanted, on |00>, |01>, |10> and |11>, or a pure QuTiP
+            state. By default |t0> = (|01> + |10>)/√2.
         excited_population: What each qubit had before the references were prepared. It is undone.
         pulse_error: How well each qubit's pulses are known: the relative error of their angles,
             and that of their axes in radians. It widens the errors.
@@ -152,30 +189,32 @@ def tomography(
         ``state``, ``fidelity`` and ``concurrence`` with their errors, and ``goodness_of_fit``.
 
     Raises:
-        InputError: If an array is malformed, or if the pulses and the readout together leave a
-            part of the state open. The message names what is missing.
+        InputError: If the data is malformed or averaged, or if the pulses and the readout together
+            leave a part of the state open. The message names what is missing.
     """
-    shots = _readouts(readouts, "readouts")
-    settings, ket = _settings(pulses, len(shots)), _ket(target)
-    uncertainty = _pair(pulse_error, "pulse_error")
+    ket, uncertainty = _ket(target), _pair(pulse_error, "pulse_error")
     imperfections = Imperfections(
         excited=_pair(excited_population, "excited_population"),
         angle_error=uncertainty,
         axis_error=uncertainty,
     )
-    cells, reference_counts = cells_and_counts(_references(references, shots.shape[1]))
-    if len(cells) < 2:
+    given, shots = None if references is None else own_data.by_state(references), None
+    if found := _counted(readouts, pulses, given):
+        counts, reference_counts = found
+    else:
+        shots = own_data.analog(readouts, "readouts")
+        settings = own_data.settings_of(pulses, len(shots))
+        given = _analog_references(given, shots.shape[1])
+        cells, reference_counts = cells_and_counts(given)
+        counts = count_cells(settings, cells(shots), (len(SETTINGS), len(cells)))
+    if np.count_nonzero(reference_counts.any(axis=0)) < 2:
         raise InputError("the references are the same for all four states, so they tell nothing")
-    counts = count_cells(settings, cells(shots), (len(SETTINGS), len(cells)))
     require_complete(counts, reference_counts)
-    estimate = reconstruct(
-        counts,
-        reference_counts,
-        checked_seed(seed),
-        imperfections=imperfections,
-        target=ket,
-        judge_fit=True,
-    )
+    apparatus = assumed_apparatus(reference_counts, imperfections)
+    estimate = reconstruct(counts, apparatus, checked_seed(seed), target=ket, judge_fit=True)
+    if shots is not None and given:
+        pure = counts.sum(axis=1) @ apparatus.populations(estimate.state) / len(shots)
+        _require_single_shots(shots, given, np.maximum(pure, 0.0))
     return Tomography(**dict(estimate))
 
 
@@ -194,7 +233,7 @@ def select_by_median(
         A mask over the shots, to index the arrays of `tomography` with.
     """
     fraction = checked_selection("median", keep).keep
-    values = _numbers(signal, "signal", "(shots,) or (shots, samples)").real
+    values = own_data.numbers(signal, "signal", "(shots,) or (shots, samples)").real
     means = values.reshape(len(values), -1).mean(axis=1, dtype=float)
     return best_shots(np.abs(means - quantity(centre, None, "centre")), fraction)
 
@@ -215,7 +254,7 @@ def select_by_filter(
         table: The feedback that was played.
         calibration: The figures to filter with.
         keep: The fraction of shots to keep.
-        **scale: ``signal_gain``, ``signal_offset`` and ``signal_phase``, as in `filter_records`.
+        **scale: ``signal_gain`` and the other keywords of `filter_records`.
 
     Returns:
         A mask over the shots, to index the arrays of `tomography` with.

@@ -17,7 +17,7 @@ from .tomography import RESAMPLES, SETTINGS, reconstruct
 
 _CURVE_FRACTIONS = (0.8, 0.65, 0.5, 0.35, 0.2, 0.1)
 _CHECK_BINS = 6
-_QUICK_RESAMPLES = 60
+_QUICK_RESAMPLES = 40
 
 
 def checked_selection(method: str, keep: Quantity, window: Quantity | None = None) -> Selection:
@@ -67,25 +67,33 @@ def analyse_shots(
             f"only {used.sum()} of {len(used)} shots passed the herald, and tomography needs "
             f"{len(SETTINGS)}. Take more shots"
         )
-    settings, found, scores = shots.settings[used], outcomes(shots.readouts[used]), scores[used]
+    settings, found, scores = (
+        shots.settings[used],
+        outcomes.cell_of(shots.readouts[used]),
+        scores[used],
+    )
 
     def tomography(chosen: NDArray[np.bool_], whole: bool = False) -> Estimate:
-        return reconstruct(
+        estimate = reconstruct(
             outcomes.counts(settings[chosen], found[chosen]),
-            outcomes.reference_counts,
+            outcomes.apparatus,
             seed,
             RESAMPLES if whole else _QUICK_RESAMPLES,
-            outcomes.unknown_population,
-            imperfections=outcomes.imperfections,
             judge_fit=whole,
         )
+        # A run that is too short to measure its own apparatus claims nothing.
+        if shots.probed and not outcomes.qubits:
+            return estimate.with_bound(0.0)
+        unknown = 0.0 if calibration.readout.excited else calibration.excited_population
+        return estimate.with_bound(0.25 + (estimate.fidelity_bound - 0.25) * (1 - 2 * unknown) ** 2)
 
     everything = np.ones(len(settings), bool)
     analysis = Analysis(
         selection=selection,
         all_shots=tomography(everything, whole=True),
         heralded_fraction=None if shots.heralded is None else float(used.mean()),
-        drift=drift_of(shots.references, calibration),
+        drift=drift_of(shots.basis, calibration),
+        qubits=outcomes.qubits,
     )
     if selection.method == "none":
         return analysis, used
@@ -112,4 +120,4 @@ def analyse_shots(
     }
     mask = np.zeros(len(used), bool)
     mask[used] = kept
-    return analysis.model_copy(update=selected), mask
+    return Analysis(**dict(analysis) | selected), mask

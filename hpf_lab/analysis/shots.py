@@ -1,26 +1,31 @@
 """A run's shots and references, and the outcomes that tomography counts them in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model.operators import Complexes
+from ..results.analysis import QubitFindings
 from ..results.calibration import Calibration
-from ..results.figure import QUBITS, Figure
+from ..results.figure import Figure
 from ..results.readout import starting_populations
 from ..results.record import RunRecord
-from .cells import Cells, cells_and_counts, channels_of
-from .tomography import BASIS_NAMES, SETTINGS, Imperfections, LinearEstimator, Pair, count_cells
+from .assumed_apparatus import Imperfections, assumed_apparatus
+from .cells import cells_and_counts, channels_of
+from .measured_apparatus import ReferenceCounter, measured_apparatus
+from .tomography import BASIS_NAMES, SETTINGS, Apparatus, LinearEstimator, count_cells
 
 Column = Callable[[str], NDArray[Any]]
 """Gives a stored variable by its name. It is asked for each at most once."""
 
-_ENOUGH_REFERENCES = 500
+NO_REFERENCE = -1
+FEWEST_REFERENCES = 20
+"""Of each basis state, to measure the apparatus with."""
+_ENOUGH_WITHOUT_PROBES = 500
 """With fewer of a state, the calibration's readout is the more precise, unless it has moved."""
-_FEWEST_REFERENCES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,35 +36,56 @@ class Shots:
         settings: Of each shot.
         readouts: I + iQ of each shot, in volts.
         heralded: Which shots passed the herald, or None if there was none.
-        references: The readouts of each basis state's references, in the order taken.
+        kinds: Which of `REFERENCES` each reference was, in the order taken.
+        references: I + iQ of each reference.
+        probed: Whether the references probe the pulses, as they do from version 3 on.
     """
 
     settings: NDArray[np.int8]
     readouts: NDArray[np.complex64]
     heralded: NDArray[np.bool_] | None
-    references: list[NDArray[np.complex64]]
+    kinds: NDArray[np.int8]
+    references: NDArray[np.complex64]
+    probed: bool
 
     @classmethod
     def of(cls, column: Column, record: RunRecord) -> Self:
         """The shots of the run that ``record`` describes, from its ``column`` of each name."""
-        references = []
+        kinds, references = np.zeros(0, np.int8), np.zeros(0, np.complex64)
         if record.interleaved:
-            states, readouts = (
-                column("reference"),
-                column("reference_i") + 1j * column("reference_q"),
-            )
-            references = [readouts[states == state] for state in range(len(BASIS_NAMES))]
+            kinds = column("reference").astype(np.int8)
+            taken = kinds != NO_REFERENCE
+            kinds = kinds[taken]
+            references = column("reference_i")[taken] + 1j * column("reference_q")[taken]
         return cls(
             column("setting"),
             np.asarray(column("readout_i") + 1j * column("readout_q"), np.complex64),
             column("heralded").astype(bool) if record.heralded else None,
+            kinds,
             references,
+            record.probed,
         )
+
+    @classmethod
+    def joined(cls, blocks: list[Self]) -> Self:
+        """The shots of all ``blocks``, in order."""
+
+        def whole(name: str) -> NDArray[Any]:
+            return np.concatenate([getattr(block, name) for block in blocks])
+
+        heralded = None if blocks[0].heralded is None else whole("heralded")
+        references = whole("kinds"), whole("references")
+        return cls(whole("settings"), whole("readouts"), heralded, *references, blocks[0].probed)
 
     @property
     def used(self) -> NDArray[np.bool_]:
         """Which shots count: those that passed any herald."""
         return np.ones(len(self.settings), bool) if self.heralded is None else self.heralded
+
+    @property
+    def basis(self) -> list[NDArray[np.complex64]]:
+        """The references of each basis state."""
+        return [self.references[self.kinds == state] for state in range(len(BASIS_NAMES))]
 
 
 def median_scores(column: Column, record: RunRecord) -> NDArray[Any]:
@@ -79,20 +105,16 @@ def _imperfections(
 ) -> Imperfections:
     if excited is None:
         return Imperfections()
-
-    def each(error_of: Callable[[str], float]) -> Pair:
-        return error_of(QUBITS[0]), error_of(QUBITS[1])
-
-    def relative(name: str) -> float:
-        figure = calibration.figures.get(name, Figure(value=1.0))
-        return figure.error / figure.value
-
-    angles = ("pi_amplitude", "half_pi_scale", "y_gain")
+    first, second = qubits = calibration.known.qubits
+    angles = [
+        max(x.error / x.value for x in (qubit.pi_amplitude, qubit.half_pi_scale, qubit.y_gain))
+        for qubit in qubits
+    ]
     return Imperfections(
         excited=(excited[0].value, excited[1].value),
         excited_error=(excited[0].error, excited[1].error),
-        angle_error=each(lambda qubit: max(relative(f"{qubit}_{name}") for name in angles)),
-        axis_error=each(lambda qubit: calibration.known.of(qubit).skew.error),
+        angle_error=(angles[0], angles[1]),
+        axis_error=(first.skew.error, second.skew.error),
     )
 
 
@@ -106,47 +128,56 @@ def _has_moved(references: list[NDArray[np.complex64]], calibration: Calibration
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """How readouts are counted, and what the basis states give.
+    """How a run's readouts are counted, and what the counts then mean.
 
     Attributes:
-        cells: The division of the IQ plane, or None for the calibration's bins of I.
-        edges: Between those bins.
-        reference_counts: Shaped (4, outcomes).
-        imperfections: Of the references and the pulses.
-        unknown_population: One that only the bound allows for, from a version 1 calibration.
+        cell_of: Gives the cell of each readout, I + iQ.
+        apparatus: The pulses, and the response in those cells.
+        qubits: What the references show, if the apparatus rests on them alone.
+        counter: What counted them.
     """
 
-    cells: Cells | None
-    edges: list[float]
-    reference_counts: NDArray[np.int64]
-    imperfections: Imperfections
-    unknown_population: float = 0.0
+    cell_of: Callable[[NDArray[np.complex64]], NDArray[Any]]
+    apparatus: Apparatus
+    qubits: list[QubitFindings] = field(default_factory=list)
+    counter: ReferenceCounter | None = None
 
     @classmethod
     def of(cls, shots: Shots, calibration: Calibration) -> Self:
         """By the references among ``shots`` if they suffice, and else by ``calibration``."""
-        readout, fewest = calibration.readout, min(map(len, shots.references), default=0)
-        unknown = 0.0 if readout.excited else calibration.excited_population
-        if fewest < _ENOUGH_REFERENCES and not (
-            fewest >= _FEWEST_REFERENCES and _has_moved(shots.references, calibration)
+        basis, readout = shots.basis, calibration.readout
+        fewest = min(map(len, basis))
+        if shots.probed and fewest >= FEWEST_REFERENCES:
+            return cls.measured(shots)
+        if fewest >= _ENOUGH_WITHOUT_PROBES or (
+            fewest >= FEWEST_REFERENCES and _has_moved(basis, calibration)
         ):
-            imperfections = _imperfections(calibration, readout.excited)
-            return cls(None, readout.edges, np.array(readout.counts), imperfections, unknown)
-        cells, counts = cells_and_counts([channels_of(x) for x in shots.references])
-        excited = readout.excited and starting_populations(
-            calibration.known, heralded=shots.heralded is not None
+            cells, counts = cells_and_counts([channels_of(x) for x in basis])
+            heralded = shots.heralded is not None
+            excited = readout.excited and starting_populations(calibration.known, heralded)
+            apparatus = assumed_apparatus(counts, _imperfections(calibration, excited))
+            return cls(lambda readouts: cells(channels_of(readouts)), apparatus)
+        return cls(
+            lambda readouts: np.searchsorted(readout.edges, readouts.real, side="right"),
+            assumed_apparatus(readout.counts, _imperfections(calibration, readout.excited)),
         )
-        return cls(cells, [], counts, _imperfections(calibration, excited), unknown)
 
-    def __call__(self, readouts: NDArray[np.complex64]) -> NDArray[Any]:
-        """The outcome of each of ``readouts``."""
-        if self.cells is None:
-            return np.searchsorted(self.edges, readouts.real, side="right").astype(np.int8)
-        return self.cells(channels_of(readouts))
+    @classmethod
+    def measured(cls, shots: Shots) -> Self:
+        """By the references among ``shots`` alone."""
+        counter = ReferenceCounter.fitted_to([channels_of(x) for x in shots.basis])
+        references = channels_of(shots.references)
+        apparatus, qubits = measured_apparatus(counter.moments(shots.kinds, references), counter)
+        shift = counter.peaks.shift(channels_of(shots.readouts[shots.used]), references)
+        return cls(lambda x: counter.cells(channels_of(x) - shift), apparatus, qubits, counter)
 
-    def counts(self, settings: NDArray[Any], outcomes: NDArray[Any]) -> NDArray[np.int64]:
-        """How often each of ``settings`` gave each of ``outcomes``."""
-        return count_cells(settings, outcomes, (len(SETTINGS), self.reference_counts.shape[1]))
+    def counts(self, settings: NDArray[Any], cells: NDArray[Any]) -> NDArray[np.int64]:
+        """How often each of ``settings`` gave each of ``cells``."""
+        return count_cells(settings, cells, (len(SETTINGS), self.apparatus.response.shape[1]))
+
+    def counts_of(self, shots: Shots) -> NDArray[np.int64]:
+        """`counts` of those ``shots`` that passed any herald."""
+        return self.counts(shots.settings[shots.used], self.cell_of(shots.readouts[shots.used]))
 
 
 class RunningEstimate:
@@ -156,39 +187,32 @@ class RunningEstimate:
     and stopping on it leaves the confidence of the verdict as it is.
 
     Args:
-        calibration: Of the run.
         predicted: The density matrix that is expected.
     """
 
-    def __init__(self, calibration: Calibration, predicted: Complexes) -> None:
-        self._calibration, self._predicted = calibration, predicted
-        self._early: list[Shots] = []
+    def __init__(self, predicted: Complexes) -> None:
+        self._predicted = predicted
+        self._blocks: list[Shots] = []
         self._outcomes: Outcomes | None = None
+        self._drawn_from = 0
 
     def add(self, block: Shots) -> tuple[float, float]:
-        """Count one more ``block``. Returns the fidelity so far, and its error."""
-        if self._outcomes is None or self._outcomes.cells is None:
-            # Until the references suffice, the outcomes are drawn and counted afresh.
-            self._early.append(block)
-            block = _joined(self._early)
-            self._outcomes = Outcomes.of(block, self._calibration)
-            self._counts = np.zeros((len(SETTINGS), 1), np.int64)
-            self._references = self._outcomes.reference_counts
-        else:
-            references = [channels_of(readouts) for readouts in block.references]
-            self._references = self._references + self._outcomes.cells.counts(references)
-        outcomes, used = self._outcomes, block.used
-        self._counts = self._counts + outcomes.counts(
-            block.settings[used], outcomes(block.readouts[used])
-        )
-        linear = LinearEstimator(self._counts.sum(axis=1), self._references, outcomes.imperfections)
-        return linear.fidelity(self._counts), linear.error(self._predicted)
+        """Count one more ``block``. Returns the fidelity so far, and its error.
 
-
-def _joined(blocks: list[Shots]) -> Shots:
-    return Shots(
-        np.concatenate([block.settings for block in blocks]),
-        np.concatenate([block.readouts for block in blocks]),
-        None if blocks[0].heralded is None else np.concatenate([block.used for block in blocks]),
-        [np.concatenate(parts) for parts in zip(*(x.references for x in blocks), strict=True)],
-    )
+        The error is infinite until the references suffice.
+        """
+        self._blocks.append(block)
+        # More references support finer cells, so these are drawn afresh each time that they double.
+        if self._outcomes is None or len(self._blocks) >= 2 * self._drawn_from:
+            block = Shots.joined(self._blocks)
+            if min(map(len, block.basis)) < FEWEST_REFERENCES:
+                return 0.25, np.inf
+            self._outcomes, self._drawn_from = Outcomes.measured(block), len(self._blocks)
+            self._counts, self._moments = np.zeros((1, 1), np.int64), np.zeros((1, 1, 1))
+        counter = self._outcomes.counter
+        assert counter is not None
+        self._counts = self._counts + self._outcomes.counts_of(block)
+        self._moments = self._moments + counter.moments(block.kinds, channels_of(block.references))
+        apparatus, _ = measured_apparatus(self._moments, counter)
+        linear = LinearEstimator(self._counts.sum(axis=1), apparatus)
+        return float(linear.fidelity(self._counts)), linear.errors(self._predicted)[0]

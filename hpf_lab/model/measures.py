@@ -1,40 +1,78 @@
-"""Fidelity and concurrence of density matrices, with any leading axes."""
+"""Fidelity and concurrence of two qubits' states, with any leading axes."""
+
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .operators import SIGMA_Y, TARGET, Floats
+from hpf_drivers import InputError
+
+from .operators import SIGMA_Y, TARGET, Complexes, Floats
 
 _SPIN_FLIP = np.kron(SIGMA_Y, SIGMA_Y)
 
 
-def fidelity(rho: ArrayLike) -> Floats:
+def _unwrapped(state: Any) -> Any:
+    """``state`` with each QuTiP object in it made an array."""
+    if isinstance(state, list | tuple) or getattr(state, "dtype", None) == np.dtype(object):
+        return [_unwrapped(part) for part in state]
+    if not hasattr(state, "full"):
+        return state
+    if [2, 2] not in state.dims and [4] not in state.dims:
+        raise InputError(f"the state must be of two qubits, but its dims are {state.dims}")
+    matrix = state.full()
+    return matrix.conj().T if matrix.shape == (1, 4) else matrix
+
+
+def density_matrices(state: Any, name: str = "the state") -> Complexes:
+    """``state`` as an array shaped (..., 4, 4). Kets and QuTiP's states are taken too."""
+    try:
+        array = np.asarray(_unwrapped(state), dtype=complex)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, or a QuTiP state") from None
+    if array.shape == (4,) or array.shape[-2:] == (4, 1):
+        kets = array.reshape(*array.shape[:-2], 4, 1)
+        norms = np.sum(np.abs(kets) ** 2, axis=(-1, -2), keepdims=True)
+        if not np.all((norms > 0) & (norms < np.inf)):
+            raise InputError(f"{name} is a ket whose norm is 0 or not finite")
+        return np.asarray(kets * kets.conj().swapaxes(-1, -2) / norms)
+    if array.shape[-2:] != (4, 4):
+        raise InputError(
+            f"{name} must be a ket of four amplitudes or a 4 x 4 density matrix, on |00>, |01>, "
+            f"|10> and |11>, not of shape {array.shape}"
+        )
+    return array
+
+
+def fidelity(rho: Any) -> Floats:
     """<t0|ρ|t0>. Above 1/2 it witnesses entanglement.
 
     Args:
-        rho: Density matrices on |00>, |01>, |10> and |11>, shaped (..., 4, 4).
+        rho: Density matrices on |00>, |01>, |10> and |11>, shaped (..., 4, 4). A ket, a QuTiP
+            state or a list of those will do.
 
     Returns:
         A number from 0 to 1 for each.
     """
-    overlap = np.einsum("i,...ij,j->...", TARGET, np.asarray(rho), TARGET).real
+    overlap = np.einsum("i,...ij,j->...", TARGET, density_matrices(rho), TARGET).real
     return np.asarray(np.clip(overlap, 0.0, 1.0))
 
 
-def signed_concurrence(rho: ArrayLike) -> Floats:
+def signed_concurrence(rho: Any) -> Floats:
     """Wootters' λ1 − λ2 − λ3 − λ4, before it is cut off at 0."""
-    weights, vectors = np.linalg.eigh(np.asarray(rho))
+    weights, vectors = np.linalg.eigh(density_matrices(rho))
     root = vectors * np.sqrt(np.maximum(weights, 0.0))[..., None, :]
     # Singular values stay accurate for pure states, where eigenvalues of ρρ~ do not.
     values = np.linalg.svd(np.swapaxes(root, -1, -2) @ _SPIN_FLIP @ root, compute_uv=False)
     return np.asarray(values[..., 0] - values[..., 1:].sum(axis=-1))
 
 
-def concurrence(rho: ArrayLike) -> Floats:
+def concurrence(rho: Any) -> Floats:
     """Wootters' measure of entanglement: 0 for a separable state, and 1 for a Bell state.
 
     Args:
-        rho: Density matrices on |00>, |01>, |10> and |11>, shaped (..., 4, 4).
+        rho: As for `fidelity`.
 
     Returns:
         A number from 0 to 1 for each.

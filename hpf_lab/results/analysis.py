@@ -1,6 +1,10 @@
 """What tomography and post-selection found, in the form that is stored."""
 
+import math
+from typing import Any, Self
+
 import numpy as np
+from pydantic import model_validator
 
 from .._base.units import with_error
 from .._base.versioned import Stored
@@ -14,12 +18,17 @@ RISK = 0.01
 _POOR_FIT = 1e-4
 
 
+def _poor(goodness_of_fit: float | None) -> bool:
+    return goodness_of_fit is not None and goodness_of_fit < _POOR_FIT
+
+
 class Estimate(Stored):
     """A reconstructed state. Errors are one standard deviation.
 
     Attributes:
         fidelity_bound: F is above this with a confidence of 99%. It comes from an estimator that
-            is linear in the counts, and so is free of the bias that positivity brings.
+            is linear in the counts, and so is free of the bias that positivity brings. It is never
+            above ``fidelity``. It is 0 where the data supports no bound, as if it `fits_poorly`.
         separable_limit: The highest fidelity that a separable state has with the target.
         reduced_chi_square: The misfit of the counts, over what noise alone would give.
         goodness_of_fit: The chance of a misfit this large from noise alone. Neither is worked out
@@ -38,6 +47,19 @@ class Estimate(Stored):
     reduced_chi_square: float | None = None
     goodness_of_fit: float | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_an_honest_bound(cls, fields: Any) -> Any:
+        """This also corrects what earlier releases stored."""
+        if not isinstance(fields, dict) or not {"fidelity", "fidelity_bound"} <= fields.keys():
+            return fields
+        bound = min(fields["fidelity_bound"], fields["fidelity"])
+        return fields | {"fidelity_bound": 0.0 if _poor(fields.get("goodness_of_fit")) else bound}
+
+    def with_bound(self, bound: float) -> Self:
+        """This estimate with its bound lowered to ``bound``."""
+        return self.model_copy(update={"fidelity_bound": min(bound, self.fidelity_bound)})
+
     @property
     def state(self) -> Complexes:
         """The density matrix on |00>, |01>, |10>, |11>."""
@@ -49,9 +71,15 @@ class Estimate(Stored):
         return self.fidelity_bound > self.separable_limit
 
     @property
+    def bound_text(self) -> str:
+        """The bound as it is shown: rounded down, or ``none`` if there is none."""
+        rounded = math.floor(self.fidelity_bound * 1000 + 1e-9) / 1000
+        return f"{rounded:.3f}" if self.fidelity_bound else "none"
+
+    @property
     def fits_poorly(self) -> bool:
         """Whether no state explains the counts, so that the errors cannot be trusted."""
-        return self.goodness_of_fit is not None and self.goodness_of_fit < _POOR_FIT
+        return _poor(self.goodness_of_fit)
 
     def __str__(self) -> str:
         return (
@@ -64,10 +92,14 @@ class Tomography(Estimate):
     """What `hpf_lab.tomography` returns: an `Estimate` that prints its goodness of fit."""
 
     def __str__(self) -> str:
+        bound = (
+            f"F is above {self.bound_text} with {CONFIDENCE:.0%} confidence"
+            if self.fidelity_bound
+            else "these shots support no lower bound on F"
+        )
         lines = [
             f"{super().__str__()}, from {self.shots} shots",
-            f"  F is above {self.fidelity_bound:.3f} with {CONFIDENCE:.0%} confidence, and no "
-            f"separable state is above {self.separable_limit:.3g}",
+            f"  {bound}, and no separable state is above {self.separable_limit:.3g}",
             f"  reduced chi-square {self.reduced_chi_square:.2f} (p = {self.goodness_of_fit:.2g})",
         ]
         if self.fits_poorly:
@@ -93,7 +125,7 @@ class Selection(Stored):
         return Aim(self.method, self.keep)
 
 
-VERSION = 2
+VERSION = 3
 
 
 class Point(Stored):
@@ -119,6 +151,22 @@ class Drift(Stored):
     level: Figure
 
 
+class QubitFindings(Stored):
+    """What a run's references show of one qubit. Tomography allows for all of it.
+
+    Attributes:
+        excited: The population that was not in |0> before the references' pulses.
+        x90: The relative error of that pulse's angle, as are ``y90`` and ``x180``.
+        skew: How far the x pulses lean towards y, in radians.
+    """
+
+    excited: Figure
+    x90: Figure
+    y90: Figure
+    x180: Figure
+    skew: Figure
+
+
 class Analysis(Stored):
     """Everything that is derived from a run's shots.
 
@@ -129,6 +177,8 @@ class Analysis(Stored):
         heralded_fraction: The share of the shots that passed the herald, if there was one. Every
             estimate and kept fraction counts those shots alone.
         drift: Of the readout references through the run.
+        qubits: What the references show of each qubit. It is empty where tomography rests on the
+            calibration instead: in a very short run, or in one of an earlier release.
     """
 
     version: int = VERSION
@@ -140,6 +190,17 @@ class Analysis(Stored):
     filter_check: list[Point] = []
     heralded_fraction: float | None = None
     drift: list[Drift] = []
+    qubits: list[QubitFindings] = []
+
+    @model_validator(mode="after")
+    def _without_bounds_from_a_misfit(self) -> Self:
+        """What fails for all shots fails for a part of them, even if too few to show it."""
+        if self.all_shots.fits_poorly:
+            # The model is frozen, and a validator cannot return another one.
+            self.__dict__["postselected"] = self.postselected and self.postselected.with_bound(0.0)
+            for points in (self.curve, self.filter_check):
+                points[:] = [Point(x=x.x, estimate=x.estimate.with_bound(0.0)) for x in points]
+        return self
 
 
 SUMMARY_LABELS = {

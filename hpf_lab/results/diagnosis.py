@@ -1,4 +1,8 @@
-"""What a run's own data says of drift, and of why it missed its prediction."""
+"""What a run's own data says of drift, of its qubits, and of why it missed its prediction.
+
+Each finding says what was seen. A run cannot tell most of the causes behind one apart, so it names
+none of them, and leaves that to the checks of ``calibrate --update``.
+"""
 
 import cmath
 import math
@@ -10,8 +14,12 @@ from ..model.operators import X_VALUES
 from .analysis import Analysis, Drift
 from .figure import Cause, Figure
 
-_REFRESH = "Run hpf-lab calibrate --refresh"
+UPDATE = "Run hpf-lab calibrate --update"
 _NOTABLE = {"gain": 0.03, "phase": math.radians(2), "level": 0.05}
+_NOTABLE_POPULATION = 0.01
+"""Of both qubits together."""
+_NOTABLE_ANGLE = 0.03
+_NOTABLE_SKEW = math.radians(3)
 
 
 def _worded(name: str, change: float) -> str:
@@ -20,11 +28,15 @@ def _worded(name: str, change: float) -> str:
     return f"gain by {change:+.0%}" if name == "gain" else f"level by {change:+.2f} of the signal"
 
 
+def _shows(figure: Figure, notable: float) -> bool:
+    return abs(figure.value) > max(notable, 4 * figure.error)
+
+
 def _notable(changes: dict[str, Figure]) -> str:
     return " and its ".join(
         _worded(name, change.value)
         for name, change in changes.items()
-        if abs(change.value) > max(_NOTABLE[name], 4 * change.error)
+        if _shows(change, _NOTABLE[name])
     )
 
 
@@ -59,33 +71,57 @@ def _since_calibration(drifts: list[Drift]) -> dict[str, Figure]:
     return changes
 
 
-def causes_of_a_miss(analysis: Analysis) -> Iterator[Cause]:
-    """The causes of a missed prediction that ``analysis`` supports, the likeliest first."""
+def warmth(analysis: Analysis) -> str:
+    """What the references in ``analysis`` show of excited qubits, or nothing."""
+    excited = [qubit.excited for qubit in analysis.qubits]
+    error = math.hypot(*(x.error for x in excited))
+    if sum(x.value for x in excited) <= max(_NOTABLE_POPULATION, 3 * error):
+        return ""
+    return "the qubits start {:.1%} and {:.1%} excited".format(*(max(x.value, 0) for x in excited))
+
+
+def pulse_faults(analysis: Analysis) -> str:
+    """What the references in ``analysis`` show to be wrong with the pulses, or nothing."""
+    found = []
+    for number, qubit in enumerate(analysis.qubits, 1):
+        angles = {"X90": qubit.x90, "Y90": qubit.y90, "X180": qubit.x180}
+        off = [f"{n} by {x.value:+.0%}" for n, x in angles.items() if _shows(x, _NOTABLE_ANGLE)]
+        if _shows(qubit.skew, _NOTABLE_SKEW):
+            off.append(f"the axis of X by {math.degrees(qubit.skew.value):+.0f} degrees")
+        found += [f"qubit {number}'s pulses are off ({', '.join(off)})"] if off else []
+    return " and ".join(found)
+
+
+def _findings(analysis: Analysis, warmed: bool) -> Iterator[str]:
     estimate = analysis.all_shots
-    state, noise = estimate.state, 4 * 1.2 / math.sqrt(estimate.shots)
+    state, noise = estimate.state, 4 * 1.5 / math.sqrt(estimate.shots)
+    warm, pulses = warmth(analysis) if warmed else "", pulse_faults(analysis)
+    yield from (f"The references show that {x}" for x in (warm, pulses) if x)
     if moved := _notable(_since_calibration(analysis.drift)):
-        yield Cause(f"Since the calibration, the signal has changed its {moved}", _REFRESH)
+        yield f"Since the calibration, the readout's signal has changed its {moved}"
     coherence = complex(state[2, 1])
     if abs(coherence.imag) > max(noise, 0.25 * abs(coherence.real)):
-        yield Cause(
+        yield (
             f"|01> and |10> are {math.degrees(cmath.phase(coherence)):+.0f} degrees out of phase, "
-            "so a qubit's frequency or its Stark shift has moved",
-            f"{_REFRESH}. If the tone's power has changed, calibrate from 'signal scale'",
+            "so the qubits have turned unequally about z"
         )
     leaning = float(X_VALUES @ np.diag(state).real)
     if abs(leaning) > max(0.2, noise):
-        yield Cause(
-            f"The state leans to |{'00' if leaning > 0 else '11'}> (<X> = {leaning:+.2f}), as an "
-            "offset in the loop or a mixer's leakage makes it",
-            _REFRESH,
-        )
+        yield f"The state leans to |{'00' if leaning > 0 else '11'}> (<X> = {leaning:+.2f})"
     if analysis.heralded_fraction is not None and analysis.heralded_fraction < 0.6:
-        yield Cause(
-            f"Only {analysis.heralded_fraction:.0%} of the shots start in |00>",
-            "Raise setup.reset_time, and check the mixers' nulls",
-        )
-    if estimate.fits_poorly:
-        yield Cause(
-            "No state explains the counts, so the tomography pulses are not what they should be",
-            _REFRESH,
-        )
+        yield f"The herald finds only {analysis.heralded_fraction:.0%} of the shots in |00>"
+
+
+def causes_of_a_miss(analysis: Analysis, warmed: bool) -> list[Cause]:
+    """What ``analysis`` shows that may explain a missed prediction, the most direct first.
+
+    Args:
+        analysis: Of the run.
+        warmed: Whether the prediction took the qubits to be colder than they were.
+    """
+    checked = "readout, the pulses, the populations" if analysis.qubits else "readout"
+    nothing = (
+        f"The run's data shows no change in the {checked} or the state's phase. It cannot see "
+        "the loop, the measurement's strength or the qubits' lifetimes"
+    )
+    return [Cause(x, UPDATE) for x in list(_findings(analysis, warmed)) or [nothing]]

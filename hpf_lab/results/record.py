@@ -8,7 +8,7 @@ from .._base.versioned import Stored
 from ..model.operators import Floats
 from .analysis import Selection
 
-VERSION = 2
+VERSION = 3
 
 
 class PredictedCurve(Stored):
@@ -35,9 +35,12 @@ class RunRecord(Stored):
     Attributes:
         slices: The spans, from the start of the table, whose ΔV is stored for each shot.
         signals: How far one unit of X moves each slice, which is its weight. Empty for equal ones.
-        arc: How far across I the outer states lie from the inner ones, in units of X.
+        slant: How far X moves Q, over how far it moves I.
+        arc: The weight of ``delta_q`` in the median's score. With equal noise on both channels, it
+            is how far across the signal the outer states lie from the inner ones, in units of X.
         heralded: Whether a readout before each shot picked out the ground state.
         interleaved: Whether readout references were played among the shots.
+        probed: Whether those references also probe the pulses.
         until_error: The error of F at which the run was to stop, if any.
         coarsening_loss: The fidelity that fitting the table to the controller is predicted to cost.
         gain_scale: What the stored table's gains and angles have been multiplied by.
@@ -57,9 +60,11 @@ class RunRecord(Stored):
     adjustments: dict[str, float] = {}
     caveats: list[str] = []
     signals: list[float] = []
+    slant: float = 0.0
     arc: float = 0.0
     heralded: bool = False
     interleaved: bool = False
+    probed: bool = False
     until_error: float | None = None
 
     def label(self, table: FeedbackTable) -> str:

@@ -7,16 +7,19 @@ from typing import Any
 
 from hpf_drivers import FeedbackTable
 
+from .._base.identity import run_name
 from .._base.notebook import ShownAsHtml
 from .._base.units import with_error
 from ..model.operators import Complexes
 from .analysis import CONFIDENCE, Analysis, Estimate
 from .calibration import Calibration
-from .diagnosis import causes_of_a_miss, drift_during, drift_note
+from .diagnosis import UPDATE, causes_of_a_miss, drift_during, drift_note, pulse_faults, warmth
 from .figure import Cause
+from .readout import starting_populations
 from .record import RunRecord
 
 _NOTABLE_MISS = 0.02
+_NOTABLE_WARMING = 0.01
 _FIGURES = (
     *("fidelity", "fidelity_error", "concurrence", "concurrence_error"),
     *("fidelity_bound", "entangled", "shots"),
@@ -114,18 +117,22 @@ class Result(ShownAsHtml):
             return ""
         return (
             f"F misses the prediction by {miss:.2f}, or {miss / error:.0f} errors, so the "
-            "calibration or the model does not describe this run"
+            f"calibration or the model does not describe this run. {UPDATE}"
         )
 
     @property
+    def _warmed(self) -> bool:
+        """Whether the qubits start more excited than the calibration has them."""
+        expected = starting_populations(self.calibration.known, self.record.heralded)
+        found = [qubit.excited for qubit in self.analysis.qubits]
+        rise = sum(x.value for x in found) - sum(x.value for x in expected)
+        error = math.hypot(*(x.error for x in (*found, *expected)))
+        return bool(warmth(self.analysis)) and rise > max(_NOTABLE_WARMING, 3 * error)
+
+    @property
     def causes(self) -> list[Cause]:
-        """If F misses its prediction, the likely causes that the data supports."""
-        unknown = Cause(
-            "The signal and the state's phase are as calibrated, so the cause is in the loop or "
-            "in the qubits' lifetimes",
-            "Calibrate again, and compare the two calibrations",
-        )
-        return (list(causes_of_a_miss(self.analysis)) or [unknown]) if self._miss else []
+        """If F misses its prediction, what the run's data shows that may explain it."""
+        return causes_of_a_miss(self.analysis, self._warmed) if self._miss else []
 
     @property
     def drift_note(self) -> str:
@@ -133,21 +140,58 @@ class Result(ShownAsHtml):
         return drift_note(self.analysis.drift)
 
     @property
+    def notes(self) -> list[str]:
+        """What is worth knowing, and gives no reason to doubt the figures."""
+        notes = [self.drift_note] if self.drift_note else []
+        if (warm := warmth(self.analysis)) and not self._warmed:
+            after = "After the herald" if self.record.heralded else "With no herald"
+            notes.append(f"{after}, {warm}. Tomography allows for that")
+        if given := self.calibration.given:
+            notes.append(f"These figures were given, not measured: {', '.join(given)}")
+        return notes
+
+    @property
+    def _changes(self) -> list[str]:
+        """What the references show to have changed since the calibration."""
+        changes, allowed = [], "Tomography allows for that, but it costs fidelity"
+        if self._warmed and self.record.heralded:
+            changes.append(f"even after the herald, {warmth(self.analysis)}. {allowed}. {UPDATE}")
+        elif self._warmed:
+            changes.append(
+                f"{warmth(self.analysis)}, so they have warmed since the calibration. {allowed}. "
+                "Herald the shots: set setup.herald=always, or run hpf-lab calibrate --update"
+            )
+        if faults := pulse_faults(self.analysis):
+            changes.append(f"{faults}. {allowed}. {UPDATE}")
+        return changes
+
+    @property
     def caveats(self) -> list[str]:
-        """Reasons to doubt the figures, which their errors do not cover."""
+        """Reasons to doubt the figures or the calibration, which the errors do not cover."""
         caveats, wanted = [*self.calibration.caveats, *self.record.caveats], self.record.until_error
+        caveats += self._changes
+        if self.record.probed and not self.analysis.qubits:
+            caveats.append(
+                "the run is too short to measure its own readout and pulses. So F rests on the "
+                "calibration's, which may be stale, and it has no bound. Take 400 shots or more"
+            )
         if self.analysis.all_shots.fits_poorly:
-            caveats.append("no state explains the tomography's counts, so its errors are too small")
+            caveats.append(
+                "no state explains the tomography's counts, so its errors are too small and F has "
+                "no bound"
+            )
         if wanted and self.fidelity_error > 1.1 * wanted and not self.partial:
             caveats.append(
                 f"the shots ran out before the error of F reached {wanted:g}. If more do not "
-                "help, the errors of the pulses and of the excited population set its floor"
+                "help, what the references leave open of the excited population sets its floor"
             )
         return [*caveats, self._miss] if self._miss else caveats
 
     @property
     def verdict(self) -> str:
         """A sentence on whether, and for which shots, entanglement is shown."""
+        if self.analysis.all_shots.fits_poorly:
+            return "Entanglement is not shown, since no state explains the counts"
         confidence = f"with {CONFIDENCE:.0%} confidence"
         if self.heralded_fraction is not None:
             confidence += f", in the {self.heralded_fraction:.0%} of shots heralded beforehand"
@@ -189,6 +233,16 @@ class Result(ShownAsHtml):
             "heralded_fraction": self.heralded_fraction,
             "goodness_of_fit": analysis.all_shots.goodness_of_fit,
             "drift": {name: x.value for name, x in drift_during(analysis.drift).items()},
+            "qubits": [
+                {
+                    key: number
+                    for name, figure in qubit
+                    for key, number in ((name, figure.value), (f"{name}_error", figure.error))
+                }
+                for qubit in analysis.qubits
+            ],
+            "given": list(self.calibration.given),
+            "notes": self.notes,
             "caveats": self.caveats,
             "causes": [cause.model_dump() for cause in self.causes],
             "seed": self.seed,
@@ -196,6 +250,7 @@ class Result(ShownAsHtml):
             "simulated": self.simulated,
             "partial": self.partial,
             "calibration_run_id": self.calibration.run_id,
+            "calibration_guid": self.calibration.guid,
             "analysis_run_id": self.analysis_run_id,
         }
 
@@ -207,7 +262,8 @@ class Result(ShownAsHtml):
         )
         selection = self.analysis.selection
         lines = [
-            f"Run {self.run_id}{flags}: {self.record.label(self.table)} for "
+            f"{run_name(self.run_id, self.guid).capitalize()}{flags}: "
+            f"{self.record.label(self.table)} for "
             f"{self.table.duration * 1e6:.4g} us, {self.shots} shots, seed {self.seed}",
             f"  all shots          {self.analysis.all_shots}"
             f"   (predicted {with_error(self.predicted_fidelity, self.predicted_fidelity_error)})",
@@ -222,7 +278,7 @@ class Result(ShownAsHtml):
                 f"  the table was coarsened to fit, at a predicted loss of {loss:.1e} in F"
             )
         lines.append(f"{self.verdict}.")
-        lines += [f"Note: {self.drift_note}."] if self.drift_note else []
+        lines += [f"Note: {note}." for note in self.notes]
         lines += [f"Caveat: {caveat}." for caveat in self.caveats]
         lines += ["Likely causes:"] if self.causes else []
         return "\n".join([*lines, *(f"  - {cause}" for cause in self.causes)])

@@ -30,7 +30,12 @@ def filter_stored(run: ShotsRun, times: ArrayLike | None = None) -> Iterator[Tra
     if records:
         for block in record_blocks(run):
             yield filter_records(
-                block.volts, block.sample_rate, run.table, run.calibration, times=times
+                block.volts,
+                block.sample_rate,
+                run.table,
+                run.calibration,
+                times=times,
+                signal_slant=run.record.slant,
             )
     else:
         for means in run.slice_blocks():

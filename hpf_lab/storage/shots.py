@@ -29,14 +29,17 @@ def shot_variables(record: RunRecord) -> list[Variable]:
         "readout_i": ("Tomography readout I", "V"),
         "readout_q": ("Tomography readout Q", "V"),
         "delta_v": ("ΔV over the measurement, in units of X", ""),
-        "reference": ("Basis state of the reference after the shot, or -1", ""),
+        "reference": ("The reference after the shot: 0 to 3 are the basis states, -1 is none", ""),
         "reference_i": ("Readout I of that reference", "V"),
         "reference_q": ("Readout Q of that reference", "V"),
     }
     for name, (start, stop) in zip(record.slice_names, record.slices, strict=True):
         labels[name] = (f"ΔV from {start * 1e9:.6g} to {stop * 1e9:.6g} ns", "")
     if record.arc:
-        labels["delta_q"] = ("Q over the measurement, in units of X", "")
+        labels["delta_q"] = (
+            "The channel across the signal, over the measurement, in units of X",
+            "",
+        )
     if record.heralded:
         labels["heralded"] = ("Found in the ground state beforehand", "")
     if record.selection.method == "filter":

@@ -1,13 +1,17 @@
 """Tomography and selection of a lab's arrays, on shots drawn from states that are known."""
 
+from collections import Counter
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpf_lab
 import reference
 from drawn_shots import ALL, APART, JOINT, NINE, STATE, shots
 from hpf_lab import InputError
-from reference import within_errors
+from hpf_lab.model import concurrence, fidelity
+from reference import T0, within_errors
 
 
 @pytest.mark.parametrize(("pairs", "levels"), [(ALL, JOINT), (NINE, APART)], ids=["joint", "apart"])
@@ -44,7 +48,9 @@ def test_warm_references_are_undone_and_uncertain_pulses_widen_the_error():
 def test_mislabelled_pulses_fit_poorly():
     readouts, pulses, references = shots(reference.PLUS, ALL, JOINT, 0.25)
     pulses[(pulses == ["Y90", "Y90"]).all(axis=1)] = "-Y90"
-    assert "no state explains" in str(hpf_lab.tomography(readouts, pulses, references))
+    found = hpf_lab.tomography(readouts, pulses, references, target=[1, 1, 1, 1])
+    assert "no state explains" in str(found) and "confidence" not in str(found)
+    assert found.fidelity_bound == 0
 
 
 def test_an_incomplete_set_is_refused_by_what_it_lacks():
@@ -68,6 +74,10 @@ def test_an_incomplete_set_is_refused_by_what_it_lacks():
         (lambda r, p, refs: (r, [["I"], *p[1:].tolist()], refs), "two names for every shot"),
         (lambda r, p, refs: (r, p, list(refs.values())), "must map each"),
         (lambda r, p, refs: (r, p, refs | {"02": r}), "unknown state '02'"),
+        (lambda r, p, refs: (r, p, refs | {"ee": r}), "11 twice"),
+        (lambda r, p, refs: (r, p), "needs single shots of each basis state"),
+        (lambda r, p, refs: (r, None, refs), "pulses is missing"),
+        (lambda r, p, refs: (r, p, refs, np.eye(4) / 4), "one pure state"),
         (lambda r, p, refs: (r, p, refs | {"11": r[:2]}), "11 has 2 shots"),
         (lambda r, p, refs: (r, p, dict.fromkeys(refs, r * 0)), "the same for all four"),
         (
@@ -96,3 +106,133 @@ def test_selection_takes_a_labs_arrays():
 def test_an_imperfection_is_a_small_share_for_one_qubit_or_both(name, value):
     with pytest.raises(InputError, match=f"{name} takes a number from 0 to 0.3"):
         hpf_lab.tomography(*shots(STATE, NINE, APART, 0.3, each=20), **{name: value})
+
+
+READOUTS, PULSES, REFERENCES = shots(STATE, NINE, APART, 0.6, each=400)
+STATES = list(REFERENCES)
+
+
+def bits(readouts):
+    return (readouts < 0).astype(int)
+
+
+def texts(readouts):
+    return [f"{a}{b}" for a, b in bits(readouts)]
+
+
+@pytest.fixture(scope="module")
+def from_bits():
+    found = hpf_lab.tomography(bits(READOUTS), PULSES, {s: bits(x) for s, x in REFERENCES.items()})
+    assert within_errors(found.fidelity, 0.85, found.fidelity_error)
+    return found
+
+
+SPELLINGS = {
+    "text": texts,
+    "bytes": lambda x: np.array(texts(x), bytes),
+    "letters": lambda x: [t.translate(str.maketrans("01", "ge")) for t in texts(x)],
+    "kets": lambda x: [f"|{t}>" for t in texts(x)],
+    "hexadecimal": lambda x: [hex(int(t, 2)) for t in texts(x)],
+    "numbers": lambda x: bits(x) @ [2, 1],
+    "text read as numbers": lambda x: pd.Series(bits(x) @ [10, 1]),
+    "floats": lambda x: bits(x) * 1.0,
+    "booleans": lambda x: pd.DataFrame(x < 0, columns=["q1", "q2"]).astype("boolean"),
+    "signs": lambda x: 1 - 2 * bits(x),
+    "tuples": lambda x: pd.Series(map(tuple, bits(x).tolist())),
+    "categories": lambda x: pd.Series(texts(x), dtype="category"),
+    "letters apart": lambda x: np.where(x < 0, "e", "g"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_outcomes_read_the_same_in_every_spelling(from_bits, spelling):
+    spell = SPELLINGS[spelling]
+    found = hpf_lab.tomography(
+        spell(READOUTS), PULSES, {s: spell(x) for s, x in REFERENCES.items()}
+    )
+    assert found.fidelity == pytest.approx(from_bits.fidelity, abs=1e-9)
+
+
+FRAME = pd.DataFrame({"a": PULSES[:, 0], "b": PULSES[:, 1], "outcome": texts(READOUTS)})
+TABLE = pd.crosstab([FRAME.a, FRAME.b], FRAME.outcome)
+COUNTED = {state: Counter(texts(x)) for state, x in REFERENCES.items()}
+MATRIX = pd.DataFrame(COUNTED).T.reindex(columns=STATES)
+TABLES = {
+    "dictionaries": lambda: (TABLE.to_dict("index"), None, COUNTED),
+    "a list of them": lambda: (TABLE.to_dict("records"), list(TABLE.index), COUNTED),
+    "a frame": lambda: (TABLE[STATES[::-1]], None, MATRIX),
+    "a frame and pulses": lambda: (TABLE.reset_index(drop=True), list(TABLE.index), MATRIX),
+    "prepared in columns": lambda: (TABLE, None, pd.DataFrame(COUNTED)),
+    "value counts": lambda: (FRAME.value_counts(), None, COUNTED),
+    "arrays": lambda: (TABLE.values, [f"{a},{b}" for a, b in TABLE.index], MATRIX.values),
+    "columns": lambda: (FRAME.outcome, FRAME[["a", "b"]], COUNTED),
+    "a pair of columns": lambda: (FRAME.outcome, (FRAME.a, FRAME.b), COUNTED),
+    "other names of states": lambda: (
+        FRAME.outcome,
+        pd.Series(zip(FRAME.a, FRAME.b, strict=True)),
+        dict(zip([0, "ge", (1, 0), 11], COUNTED.values(), strict=True)),
+    ),
+    "groups": lambda: (
+        TABLE,
+        None,
+        pd.Series(texts(np.vstack(list(REFERENCES.values())))).groupby(np.repeat(STATES, 8000)),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_tables_of_counts_and_columns_give_what_their_shots_give(from_bits, form):
+    found = hpf_lab.tomography(*TABLES[form]())
+    assert found.shots == len(READOUTS)
+    assert found.fidelity == pytest.approx(from_bits.fidelity, abs=1e-9)
+
+
+def test_outcomes_without_references_are_taken_as_they_read():
+    readouts, pulses, _ = shots(np.diag([0, 1.0, 0, 0]), NINE, APART, 0.01, each=200)
+    assert hpf_lab.tomography(texts(readouts), pulses, target=[0, 1, 0, 0]).fidelity > 0.98
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        ((TABLE / 400, None, COUNTED), "no count"),
+        ((TABLE, None, MATRIX / 8000), "no count"),
+        ((TABLE, None, REFERENCES), "discriminated too"),
+        ((READOUTS, PULSES, COUNTED), "not discriminated"),
+        ((TABLE * 0, None, COUNTED), "no counts"),
+        ((1 - 2 * bits(READOUTS), PULSES, COUNTED), "has the outcome"),
+        ((FRAME.outcome.where(FRAME.index != 7), PULSES, COUNTED), "shot 7 .* nothing"),
+    ],
+)
+def test_counts_that_are_not_counts_or_do_not_match_are_refused(data, words):
+    with pytest.raises(InputError, match=words):
+        hpf_lab.tomography(*data)
+
+
+@pytest.mark.parametrize("levels", [JOINT, APART], ids=["joint", "apart"])
+@pytest.mark.parametrize(
+    ("of_shots", "of_references"), [(40, 40), (2, 2), (10, 1), (800, 1), (1, 40)]
+)
+def test_averaged_readouts_are_refused(levels, of_shots, of_references):
+    def means(values, count):
+        return values.reshape(-1, count, values.shape[1]).mean(axis=1)
+
+    readouts, pulses, references = shots(np.outer(T0, T0), ALL, levels, 0.4, each=800)
+    order = np.lexsort(pulses.T)
+    references = {state: means(x, of_references) for state, x in references.items()}
+    with pytest.raises(InputError, match="are averages"):
+        hpf_lab.tomography(means(readouts[order], of_shots), pulses[order][::of_shots], references)
+
+
+def test_qutips_states_serve_as_targets_and_in_measures():
+    qutip = pytest.importorskip("qutip")
+    ket = qutip.Qobj(np.array([1, 1j, 0.5, -1]), dims=[[2, 2], [1, 1]]).unit()
+    data = shots(ket.proj().full(), NINE, APART, 0.2, each=200)
+    for target in (ket, ket.dag(), ket.proj()):
+        assert hpf_lab.tomography(*data, target).fidelity > 0.95
+    bell = qutip.bell_state("10")
+    assert fidelity([bell.proj(), qutip.bell_state("00").proj()]) == pytest.approx([1, 0])
+    assert fidelity(bell) == pytest.approx(1)
+    assert concurrence(ket) == pytest.approx(qutip.concurrence(ket), abs=1e-6)
+    with pytest.raises(InputError, match="two qubits"):
+        fidelity(qutip.basis(3, 0))

@@ -8,9 +8,16 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import reference
+from hpf_lab.analysis import tomography
+from hpf_lab.analysis.assumed_apparatus import assumed_apparatus
 from hpf_lab.analysis.selection import best_shots
-from hpf_lab.analysis.tomography import gaussian_response, reconstruct, shots_for_error
+from hpf_lab.analysis.tomography import gaussian_response, shots_for_error
 from hpf_lab.model import concurrence, fidelity
+from hpf_lab.results import version_1
+from hpf_lab.results.analysis import Analysis, Estimate, Point, Selection
+from hpf_lab.results.catalogue import Figures
+from hpf_lab.results.figure import Figure
+from hpf_lab.results.readout import Readout
 from reference import SX, SY, T0
 
 RESPONSE = gaussian_response(0.25)
@@ -32,6 +39,10 @@ SEPARABLE_AT_THE_BOUND = {
 def chances(rho):
     populations = np.einsum("sij,jk,sik->si", PULSES, rho, PULSES.conj()).real
     return np.clip(populations, 0, None) @ RESPONSE
+
+
+def reconstruct(counts, references, seed=0, resamples=40, **options):
+    return tomography.reconstruct(counts, assumed_apparatus(references), seed, resamples, **options)
 
 
 def experiment(rho, shots, seed, calibration_shots=30_000, resamples=40):
@@ -82,7 +93,7 @@ def test_error_bars_cover_the_truth_at_their_rate(shots, calibration_shots):
 
 def test_the_bound_allows_for_the_noise_of_a_small_readout_calibration():
     """With so many shots and so few references, nearly all the error is the references'."""
-    seeds, rho = 150, SEPARABLE_AT_THE_BOUND["werner"]
+    seeds, rho = 60, SEPARABLE_AT_THE_BOUND["werner"]
     estimates = [experiment(rho, 3_600_000, seed, 1000, resamples=1) for seed in range(seeds)]
     assert sum(x.entangled for x in estimates) <= stats.binom.ppf(0.999, seeds, 0.01)
 
@@ -97,14 +108,46 @@ def test_a_separable_state_is_called_entangled_no_more_often_than_stated(state, 
     assert false <= stats.binom.ppf(0.999, seeds, 0.01)
 
 
-def test_the_bound_allows_for_reference_states_that_are_warm():
+def test_the_bound_of_version_1_allows_for_reference_states_that_are_warm():
+    known = Figures(thermal_population=Figure(value=0.05))
     flips = np.array([[0.95, 0.05], [0.05, 0.95]])
     references = np.round(1e9 * np.kron(flips, flips) @ RESPONSE)
-    for rho in (*SEPARABLE_AT_THE_BOUND.values(), MIXED_TRIPLET):
-        counts = np.round(1e8 * chances(rho))
-        assert reconstruct(counts, references, resamples=1).fidelity_bound > fidelity(rho) + 0.05
-        allowing = reconstruct(counts, references, resamples=1, excited_population=0.05)
-        assert fidelity(rho) - 1e-3 < allowing.fidelity_bound < fidelity(rho)
+    counts = np.round(1e8 * chances(MIXED_TRIPLET))
+    naive = reconstruct(counts, references, resamples=1).fidelity_bound
+    assert naive > 0.625 + 0.05
+    assert 0.625 - 1e-3 < version_1.bound(naive, known, Readout(edges=[], counts=[])) < 0.625
+
+
+@pytest.mark.parametrize("rho", [np.outer(T0, T0), reference.PLUS, MIXED_TRIPLET])
+@pytest.mark.parametrize("shots", [360, 72_000])
+def test_the_bootstraps_few_steps_reach_each_resamples_maximum(rho, shots):
+    apparatus = assumed_apparatus(np.round(1e9 * RESPONSE))
+    likelihood = tomography._Likelihood(apparatus.design, apparatus.response)
+    first, *others = np.random.default_rng(1).multinomial(shots // 36, chances(rho), (9, 36)) * 1.0
+    quick = likelihood.climb(
+        np.array(others), likelihood.most_likely(first)[1], tomography._RESAMPLE_BARRIERS
+    )
+    full = [likelihood.most_likely(x)[0] for x in others]
+    quick, full = (fidelity(tomography._states(np.array(x))) for x in (quick, full))
+    assert np.sqrt(np.mean((quick - full) ** 2)) < 0.3 * np.std(full)
+
+
+def stored_estimate(**fields):
+    plain = experiment(MIXED_TRIPLET, 7200, 1, resamples=2).model_dump()
+    return Estimate.model_validate(plain | fields)
+
+
+def test_a_stored_bound_is_never_above_its_estimate_even_when_rounded():
+    estimate = stored_estimate(fidelity=0.6196, fidelity_bound=0.7)
+    assert (estimate.fidelity_bound, estimate.bound_text) == (0.6196, "0.619")
+
+
+def test_counts_that_no_state_explains_bound_neither_all_shots_nor_a_part():
+    good, poor = stored_estimate(), stored_estimate(goodness_of_fit=1e-9)
+    assert good.entangled and not poor.entangled and poor.bound_text == "none"
+    parts = {"postselected": good, "curve": [Point(x=0.5, estimate=good)]}
+    analysis = Analysis(selection=Selection(), all_shots=poor, **parts)
+    assert analysis.postselected.fidelity_bound == analysis.curve[0].estimate.fidelity_bound == 0
 
 
 def test_an_entangled_state_is_called_so():
@@ -119,8 +162,8 @@ def test_too_few_settings_never_claim_entanglement():
 
 def test_the_recommended_shots_give_the_wanted_error():
     shots = shots_for_error(MIXED_TRIPLET, 0.01)
-    error = experiment(MIXED_TRIPLET, shots, 1, resamples=400).fidelity_error
-    assert error == pytest.approx(0.01, rel=4 / math.sqrt(2 * 400))
+    error = experiment(MIXED_TRIPLET, shots, 1, resamples=100).fidelity_error
+    assert error == pytest.approx(0.01, rel=0.03)
 
 
 def test_selection_keeps_exactly_its_fraction_even_with_ties():

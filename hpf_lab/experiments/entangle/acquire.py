@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from ..._base.progress import is_shown, show_status, track
 from ..._base.units import with_error
+from ...analysis.channels import along_and_across, slant_and_arc
 from ...analysis.filtering import filter_records, filter_slices
 from ...analysis.selection import analyse_shots
 from ...analysis.shots import RunningEstimate, Shots, median_scores
-from ...analysis.tomography import SETTINGS
+from ...analysis.tomography import BASIS_NAMES
+from ...results.record import RunRecord
 from ...results.result import Result
 from ...station.bench import Bench
 from ...storage import Database, RunWriter, Variable
+from ...storage.calibrations import linked
 from ...storage.files.table_json import table_to_json
 from ...storage.records import RecordScale
 from ...storage.results import store_analysis, write_mask
@@ -23,19 +26,29 @@ from ...storage.shots import shot_variables
 from .compile import Prepared
 from .references import Sorted
 
-# The bootstrap that gives the reported error scatters by 5%.
-_STOPPING_MARGIN = 0.93
+# The reported error is for the state found, and comes from a bootstrap.
+_STOPPING_MARGIN = 0.95
+
+
+def _weighed_by(block: Sorted, record: RunRecord) -> RunRecord:
+    """``record`` with the channels' weights that the references in ``block`` show."""
+    basis = [block.reference_readout[block.reference == x] for x in range(len(BASIS_NAMES))]
+    slant, arc = slant_and_arc(basis) or (record.slant, record.arc)
+    return record.model_copy(update={"slant": slant, "arc": record.arc and (arc or record.arc)})
 
 
 def _columns(
-    prepared: Prepared, block: Sorted, records: NDArray[np.complex64] | None, sample_rate: float
+    prepared: Prepared,
+    record: RunRecord,
+    block: Sorted,
+    records: NDArray[np.complex64] | None,
+    sample_rate: float,
 ) -> dict[str, NDArray[Any]]:
     """What is stored of each shot in a block."""
-    calibration, record = prepared.calibration, prepared.record
-    slices = (
-        block.slices - calibration.known.signal_offset.value
-    ) / calibration.known.signal_gain.value
-    delta_v = slices.real - prepared.slice_backgrounds
+    calibration, known = prepared.calibration, prepared.calibration.known
+    slices = (block.slices - known.signal_offset.value) / known.signal_gain.value
+    along, across = along_and_across(slices, record.slant)
+    delta_v = along - prepared.slice_backgrounds
     columns = {
         "readout_i": block.readout.real,
         "readout_q": block.readout.imag,
@@ -45,15 +58,17 @@ def _columns(
         **dict(zip(record.slice_names, delta_v.T, strict=True)),
     }
     if record.arc:
-        columns["delta_q"] = slices.imag @ record.shares()
+        columns["delta_q"] = across @ record.shares()
     if record.selection.method == "filter":
         if records is None:
             states = filter_slices(delta_v, record.slices, prepared.table, calibration)
         else:
-            states = filter_records(records, sample_rate, prepared.table, calibration)
+            states = filter_records(
+                records, sample_rate, prepared.table, calibration, signal_slant=record.slant
+            )
         columns["filter_fidelity"] = states.shot_fidelities[:, -1]
     labels: dict[str, NDArray[Any]] = {
-        "setting": np.arange(len(delta_v)) % len(SETTINGS),
+        "setting": block.setting,
         "reference": block.reference,
     }
     if block.heralded is not None:
@@ -83,26 +98,29 @@ def _raw_run(
 
 def _blocks(
     bench: Bench, database: Database, prepared: Prepared, writer: RunWriter
-) -> Iterator[dict[str, NDArray[Any]]]:
-    """Acquire and store one block after another, and yield the columns of each."""
+) -> Iterator[tuple[RunRecord, dict[str, NDArray[Any]]]]:
+    """Acquire and store one block after another. Yields the record, and each block's columns."""
     rig, record, layout = bench.rig, prepared.record, prepared.layout
     limits = rig.digitizer.limits
     scale, lead = RecordScale.of(limits), round(layout.table_start * limits.sample_rate)
     with ExitStack() as stack:
         raw = prepared.job.raw and stack.enter_context(_raw_run(bench, database, writer, scale))
-        running = RunningEstimate(prepared.calibration, prepared.predicted_state)
+        running = RunningEstimate(prepared.predicted_state)
         for first in track(range(0, record.shots, record.block), "measuring"):
             acquisition = rig.acquire(layout.played(record.block), prepared.needs_records)
             block = layout.sort(acquisition.means, record.block)
+            if not first:
+                record = _weighed_by(block, record)
+                writer.annotate(record=record.model_dump_json())
             records = acquisition.records
             if records is not None:
                 records = records[block.places, lead:]
-            columns = _columns(prepared, block, records, limits.sample_rate)
+            columns = _columns(prepared, record, block, records, limits.sample_rate)
             # Records first, so that after a kill every stored shot has its record.
             if raw and records is not None:
                 raw.add({"record": scale.encode(records)})
             writer.add({"shot": np.arange(first, first + record.block, dtype=np.int32), **columns})
-            yield columns
+            yield record, columns
             if record.until_error or is_shown():
                 fidelity, error = running.add(Shots.of(columns.__getitem__, record))
                 if np.isfinite(error):
@@ -113,7 +131,7 @@ def _blocks(
 
 def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
     """Play ``prepared`` on ``bench``, store each block in ``database``, and return the result."""
-    record, calibration = prepared.record, prepared.calibration
+    record, calibration = prepared.record, linked(prepared.calibration, database)
     bench.rig.load(prepared.compiled)
     metadata = {
         "table": table_to_json(prepared.table),
@@ -124,10 +142,11 @@ def measure(bench: Bench, database: Database, prepared: Prepared) -> Result:
     parents = {calibration.guid: "calibrated by"} if calibration.guid else {}
     snapshot, variables = bench.snapshot(), shot_variables(record)
     with database.run(name, "entanglement", variables, metadata, snapshot, parents) as writer:
-        blocks = [
-            {name: values for name, values in columns.items() if name not in record.slice_names}
-            for columns in _blocks(bench, database, prepared, writer)
-        ]
+        blocks = []
+        for record, columns in _blocks(bench, database, prepared, writer):
+            blocks.append(
+                {name: x for name, x in columns.items() if name not in record.slice_names}
+            )
 
         def column(name: str) -> NDArray[Any]:
             return np.concatenate([block.pop(name) for block in blocks])

@@ -63,7 +63,7 @@ class Prepared:
 
 def _block(job: Job, layout: Interleaved, at_once: int, round_of_shots: int) -> int:
     """The shots in a block, if the digitizer takes ``at_once`` segments."""
-    largest = min(BLOCK_SHOTS, max(at_once * round_of_shots // len(layout.references) - 1, 1))
+    largest = min(BLOCK_SHOTS, max(int(at_once * layout.share_of_shots) - 1, 1))
     if job.until_error:
         largest = min(largest, max(job.shots // _FEWEST_BLOCKS_TO_STOP, 10 * round_of_shots))
     # Every block starts at the first segment, so a mixture of preparations needs whole rounds.
@@ -90,6 +90,19 @@ class Compiled:
     fridge_time: float
 
 
+def _fitted(
+    bench: Bench, sequence: Sequence, calibration: Calibration, shots: int
+) -> tuple[Interleaved, Sequence]:
+    """``sequence`` with references, and compiled. If memory is short, it is played only once."""
+    layout = interleaved(sequence, bench.settings, calibration.known, shots)
+    try:
+        return layout, bench.rig.compile(layout.sequence)
+    except LimitError:
+        pass
+    layout = interleaved(sequence, bench.settings, calibration.known, None)
+    return layout, bench.rig.compile(layout.sequence)
+
+
 def compile_job(bench: Bench, job: Job, calibration: Calibration) -> Compiled:
     """Design and compile ``job``, and check every limit."""
     rig, settings = bench.rig, bench.settings
@@ -97,9 +110,8 @@ def compile_job(bench: Bench, job: Job, calibration: Calibration) -> Compiled:
     slices = slices_of(table, calibration.device(), rig)
     steers, trims = rig.controller.limits.steers_lookups, job.trims(calibration)
     shots = entanglement_sequence(table, slices, calibration, settings, steers, trims)
-    layout = interleaved(shots, settings, calibration.known, job.shots)
     try:
-        compiled = rig.compile(layout.sequence)
+        layout, compiled = _fitted(bench, shots, calibration, job.shots)
     except LimitError as error:
         needs = loop_needs(table, calibration, settings)
         if needs and needs.amplification > 1:
@@ -140,9 +152,11 @@ def prepare(
         block=block,
         slices=slices,
         signals=span_means(response.signal_per_x, edges, slices).tolist(),
+        slant=figures.signal_slant.value,
         arc=figures.signal_arc.value if device.cavities else 0.0,
         heralded=layout.herald is not None,
         interleaved=True,
+        probed=True,
         until_error=job.until_error,
         selection=job.selection,
         coarsening_loss=max(made.loss, 0.0),

@@ -1,9 +1,10 @@
-"""Putting readout references among a run's shots, and a herald before each.
+"""Putting references among a run's shots, and a herald before each.
 
 A controller acts in every segment. So a reference is read ahead of the table, in a window that is
 dark in the other segments, and what the controller then does to it is of no account.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,16 +12,27 @@ from numpy.typing import NDArray
 
 from hpf_drivers import Segment, Sequence
 
-from ...analysis.tomography import SETTINGS
+from ...analysis.measured_apparatus import REFERENCES
+from ...analysis.shots import NO_REFERENCE
+from ...analysis.tomography import BASIS_NAMES, FIDELITY_SETTINGS, PULSES, SETTINGS
 from ...model.operators import Complexes
 from ...results.catalogue import Figures
 from ...results.settings import Settings
 from ..shots.herald import Herald, herald_of, prefixed
-from ..shots.shot import BASIS, NOTHING, Shot
+from ..shots.shot import Shot
 
-NO_REFERENCE = -1
-# References cost shots, and too few of them add to the error. A long run needs a smaller share.
-_LONG_RUN = 150_000
+_BASIS = list(range(len(BASIS_NAMES)))
+_CYCLE = [*_BASIS, *range(4, 11), *_BASIS, *range(11, 18), *_BASIS, *range(18, len(REFERENCES))]
+"""The references in the order played. The basis states come thrice, since they matter most."""
+_SHOTS_FOR_MORE_ROUNDS = (5000, 30_000, 150_000)
+"""From each of these on, a cycle of references is spread over one more round of the settings."""
+_ROUNDS_TO_FAVOUR_F = 3
+"""So many rounds are followed by the settings that F rests on. That pays for the references."""
+_FEWEST_TO_LEARN_FROM = 20
+
+
+def _median(readouts: Complexes) -> complex:
+    return complex(np.median(readouts.real), np.median(readouts.imag))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +41,17 @@ class Sorted:
 
     Attributes:
         places: Where the shot stands in the acquisition.
+        setting: Its tomography setting.
         slices: I + iQ of each slice of the table, in volts.
         readout: I + iQ of the tomography readout.
         heralded: Whether the shot passed the herald, or None if there was none.
-        reference: The basis state of the reference that followed the shot and passed its herald,
-            or `NO_REFERENCE`.
+        reference: Which of `REFERENCES` followed the shot and passed its herald, or
+            `NO_REFERENCE`.
         reference_readout: I + iQ of that reference, or 0.
     """
 
     places: NDArray[np.intp]
+    setting: NDArray[np.int8]
     slices: Complexes
     readout: Complexes
     heralded: NDArray[np.bool_] | None
@@ -51,15 +65,22 @@ class Interleaved:
 
     Attributes:
         sequence: With its references and herald.
-        references: For each segment the basis state that it is a reference of, or `NO_REFERENCE`.
+        references: For each segment, which of `REFERENCES` it is, or `NO_REFERENCE`.
+        settings: The tomography setting of each of the other segments.
         herald: The herald, if there is one.
         table_start: From the trigger to the start of the table, in seconds.
     """
 
     sequence: Sequence
     references: NDArray[np.int8]
+    settings: NDArray[np.int8]
     herald: Herald | None
     table_start: float
+
+    @property
+    def share_of_shots(self) -> float:
+        """Of the segments, those that are not references."""
+        return len(self.settings) / len(self.references)
 
     def _places(self, shots: int) -> NDArray[np.intp]:
         own = np.flatnonzero(self.references == NO_REFERENCE)
@@ -74,12 +95,17 @@ class Interleaved:
         """Sort the window ``means`` of an acquisition that was played for ``shots`` shots."""
         places, passed = self._places(shots), np.ones(len(means), bool)
         if self.herald:
-            passed, means = self.herald.passes(means[:, 0]), means[:, 1:]
+            kinds = np.resize(self.references, len(means))
+            basis = [means[kinds == state, 1] for state in _BASIS]
+            enough = min(map(len, basis)) >= _FEWEST_TO_LEARN_FROM
+            levels = np.array([_median(x) for x in basis]) if enough else None
+            passed, means = self.herald.passes(means[:, 0], levels), means[:, 1:]
         following = np.minimum(places + 1, len(means) - 1)
         reference = self.references[following % len(self.references)]
         reference = np.where(passed[following], reference, NO_REFERENCE).astype(np.int8)
         return Sorted(
             places=places,
+            setting=np.resize(self.settings, shots),
             slices=means[places, 1:-1],
             readout=means[places, -1],
             heralded=passed[places] if self.herald else None,
@@ -88,8 +114,34 @@ class Interleaved:
         )
 
 
+def _heads(sequence: Sequence, settings: Settings, figures: Figures) -> list[Segment]:
+    """Each reference's pulses and readout. The last pulse has the very samples of tomography's."""
+    samples = round(settings.pulse_length * settings.sample_rate)
+    since = (np.arange(-samples, samples) + 0.5) / settings.sample_rate
+    frames = np.outer(since, sequence.carrier_offsets) * math.tau
+    frames += sequence.segments[0].tomography_frame
+    heads = []
+    for pairs in REFERENCES:
+        shot = Shot(settings, figures).in_frames(frames)
+        for first, second in pairs:
+            shot.turn(PULSES[first], PULSES[second])
+        heads.append(shot.read())
+    return heads
+
+
+def _order(segments: int, shots: int | None) -> tuple[list[int], list[int]]:
+    """Which of so many ``segments`` one pass of a run plays, and which references among them."""
+    own = list(range(segments))
+    if shots is None:
+        return own, _CYCLE
+    rounds = 1 + sum(shots >= x for x in _SHOTS_FOR_MORE_ROUNDS)
+    if segments > len(SETTINGS):
+        return own, _CYCLE * max(segments // (rounds * len(SETTINGS)), 1)
+    return own * rounds + list(FIDELITY_SETTINGS) * (rounds >= _ROUNDS_TO_FAVOUR_F), _CYCLE
+
+
 def interleaved(
-    sequence: Sequence, settings: Settings, figures: Figures, shots: int
+    sequence: Sequence, settings: Settings, figures: Figures, shots: int | None
 ) -> Interleaved:
     """Add references and, if the qubits call for one, a herald.
 
@@ -97,27 +149,29 @@ def interleaved(
         sequence: Whole rounds of the tomography settings.
         settings: The station's settings.
         figures: The calibration's.
-        shots: The length of the run, which sets the share of references.
+        shots: The length of the run, which sets the share of references. With None, the sequence
+            is as short as it can be.
 
     Returns:
         What to play, and how to sort what comes back.
     """
     length, body = figures.readout_length.value, sequence.segments[0]
-    heads = [Shot(settings, figures).turn(*turns).read() for turns in BASIS]
-    dark_head = Shot(settings, figures).turn(NOTHING, NOTHING).trigger().tone(length, 0.0).segment()
+    heads = _heads(sequence, settings, figures)
+    dark_head = Shot(settings, figures).hold(heads[0].trigger).trigger().tone(length, 0.0).segment()
     dark_body = Segment({"readout_i": np.zeros(body.samples)}, body.trigger)
 
-    in_a_round = len(BASIS) * (1 if shots > _LONG_RUN else 2)
+    own, cycle = _order(len(sequence.segments), shots)
     order: list[tuple[int, Segment, Segment]] = []
-    references = 0
-    for number, segment in enumerate(sequence.segments, 1):
-        order.append((NO_REFERENCE, dark_head, segment))
-        if number * in_a_round >= (references + 1) * len(SETTINGS):
-            state, references = references % len(BASIS), references + 1
-            order.append((state, heads[state], dark_body))
-    states, all_heads, bodies = zip(*order, strict=True)
-    played = prefixed(replace(sequence, segments=bodies), all_heads, length)
+    played = 0
+    for number, place in enumerate(own, 1):
+        order.append((NO_REFERENCE, dark_head, sequence.segments[place]))
+        if number * len(cycle) >= (played + 1) * len(own):
+            order.append((cycle[played], heads[cycle[played]], dark_body))
+            played += 1
+    kinds, all_heads, bodies = zip(*order, strict=True)
+    whole = prefixed(replace(sequence, segments=bodies), all_heads, length)
     if herald := herald_of(settings, figures):
-        played = herald.applied(played)
-    table_start = played.table_start - played.segments[0].trigger
-    return Interleaved(played, np.array(states, np.int8), herald, table_start)
+        whole = herald.applied(whole)
+    table_start = whole.table_start - whole.segments[0].trigger
+    numbers = (np.array(own) % len(SETTINGS)).astype(np.int8)
+    return Interleaved(whole, np.array(kinds, np.int8), numbers, herald, table_start)

@@ -1,7 +1,5 @@
 """Heralding: a readout before each shot, which picks out the shots that start in |00>."""
 
-import cmath
-import math
 from collections.abc import Sequence as Listing
 from dataclasses import dataclass, replace
 
@@ -10,7 +8,8 @@ from numpy.typing import NDArray
 
 from hpf_drivers import Segment, Sequence
 
-from ...analysis.population import ground_level
+from ...analysis.cells import channels_of
+from ...analysis.population import ground_level, ground_width
 from ...model.operators import Complexes, Floats
 from ...results.catalogue import Figures
 from ...results.figure import QUBITS
@@ -23,8 +22,8 @@ _SHORTEST_WAIT = 300e-9
 _LONGEST_PADDING = 0.05
 """In units of T1. A qubit warms up again while it waits, by this share of its population."""
 _LATEST_TRIGGER = 10e-6
-_WIDTHS_FROM_EXCITED = 2.4
-"""The cut lies this far from the nearest excited level, so that under 1% of its shots pass."""
+_DOUBT_OF_THE_AXIS = 0.03
+"""This share of the noise is added to both channels, so a step a little off costs little."""
 
 
 def prefixed(sequence: Sequence, heads: Listing[Segment], window: float) -> Sequence:
@@ -111,23 +110,44 @@ class Herald:
         }
         return prefixed(sequence, [heads[x.trigger] for x in sequence.segments], self.length)
 
-    def passes(self, readings: Complexes) -> NDArray[np.bool_]:
-        """Which of the herald's ``readings``, I + iQ in volts, show both qubits in |0>.
+    def toward_excited(
+        self, readings: Complexes, levels: Complexes | None = None
+    ) -> tuple[complex, float]:
+        """The best direction to tell |00> by, and how far the nearest excited state lies along it.
+
+        Args:
+            readings: I + iQ in volts. They show the noise of the two channels.
+            levels: Of the four basis states. By default the calibration gives their steps.
+
+        Returns:
+            The direction, as a number of size 1, and the distance in volts.
+        """
+        figures, gain = self.figures, self.figures.readout_gain.value
+        if levels is not None:
+            steps = levels[1:] - levels[0]
+        elif "herald_distance" in figures:
+            steps = figures.herald_distance.value * np.exp([1j * figures.herald_direction.value])
+        else:
+            steps = np.array([-gain], complex)
+        # Excited shots add scatter only along their own step, which leaves this direction as it is.
+        scatter = np.cov(channels_of(readings), rowvar=False) if len(readings) > 2 else np.eye(2)
+        scatter += np.eye(2) * (_DOUBT_OF_THE_AXIS * np.trace(scatter) or 1.0)
+        best = complex(*np.linalg.solve(scatter, channels_of(steps[:2]).mean(axis=0))) or 1.0
+        best /= abs(best)
+        return best, max(float((steps / best).real.min()), 0.0)
+
+    def passes(self, readings: Complexes, levels: Complexes | None = None) -> NDArray[np.bool_]:
+        """Which of the herald's ``readings`` show both qubits in |0>. See `toward_excited`.
 
         The ground state's level is found in the readings themselves, so the cut follows a drift.
+        It lies halfway to the nearest excited state. With a poor readout, purity gives way, and
+        two thirds of the ground state still pass.
         """
-        gain = self.figures.readout_gain.value
-        width = max(self.figures.readout_noise.value, 0.02) * abs(gain)
-        if "herald_distance" in self.figures:
-            distance = self.figures.herald_distance.value
-            direction = self.figures.herald_direction.value
-        else:
-            distance, direction = abs(gain), math.pi if gain > 0 else 0.0
-        toward_excited = (readings * cmath.exp(-1j * direction)).real
-        # With a poor readout, purity gives way: at least two thirds of the ground state pass.
-        margin = max(distance - _WIDTHS_FROM_EXCITED * width, 0.5 * width)
-        margin = min(margin, max(distance / 2, 0.5 * width))
-        return np.asarray(toward_excited < ground_level(toward_excited, width) + margin)
+        direction, distance = self.toward_excited(readings, levels)
+        along = np.asarray((readings / direction).real, float)
+        guess = max(self.figures.readout_noise.value, 0.02) * abs(self.figures.readout_gain.value)
+        width = max(ground_width(along, guess), guess / 4)
+        return np.asarray(along < ground_level(along, width) + max(distance, width) / 2)
 
     def select(self, means: Complexes) -> Complexes:
         """The shots of ``means``, shaped (shots, windows), that pass, less the herald's window."""

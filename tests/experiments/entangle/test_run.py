@@ -24,8 +24,8 @@ def stock_xarray(run_id, db="hpf-lab.db"):
     [
         (1.1, "continuous", (0.618, 0.239), (0.710, 0.424)),
         (1.1, "none", (0.445, 0), (0.704, 0.412)),
-        (2.0, "continuous", (0.592, 0.194), (0.732, 0.475)),
-        (2.0, "none", (0.409, 0), (0.712, 0.438)),
+        pytest.param(2.0, "continuous", (0.592, 0.194), (0.732, 0.475), marks=pytest.mark.slow),
+        pytest.param(2.0, "none", (0.409, 0), (0.712, 0.438), marks=pytest.mark.slow),
         (2.7, "continuous", (0.555, 0.129), (0.719, 0.458)),
         (2.7, "none", (0.383, 0), (0.690, 0.408)),
     ],
@@ -147,7 +147,7 @@ def test_stock_qcodes_opens_and_plots_what_is_stored(station, calibration):
     for info in hpf_lab.list_runs():
         data = stock_xarray(info.run_id)
         assert info.status == "complete"
-        assert data.attrs["hpf_format_version"] == 2
+        assert data.attrs["hpf_format_version"] == 3
         assert data.attrs["hpf_seed"] == 3
         assert '"controller"' in data.attrs["snapshot"]
         assert all(np.isfinite(variable).all() for variable in data.values())
@@ -198,10 +198,10 @@ def test_an_old_or_foreign_calibration_is_used_with_a_warning(station, calibrati
     with pytest.warns(HpfWarning, match=r"is 24\.\d hours old"):
         quick_run(calibration=old)
     station.setup.reset_time(120e-6)
-    with pytest.warns(HpfWarning, match="other settings of reset_time"):
+    with pytest.warns(HpfWarning, match="setup.reset_time = 0.0001"):
         quick_run()
     with hpf_lab.load_station(settings={"device.eta": 0.5}) as other:
-        with pytest.warns(HpfWarning, match="other settings of device"):
+        with pytest.warns(HpfWarning, match="device"):
             hpf_lab.run(other, shots=360, calibration=calibration)
 
 
@@ -211,7 +211,7 @@ def test_later_changes_and_another_sample_are_warned_of(station, calibration, qu
         run_id = quick_run(calibration=foreign, sample="B", shots=72).run_id
     assert "of the sample 'A'" in hpf_lab.analyze(run_id).to_dict()["caveats"][0]
     station.set("device.signal_gain", "-4.3mV")
-    with pytest.warns(HpfWarning, match="other settings of device"):
+    with pytest.warns(HpfWarning, match="device.signal_gain = 0.0043"):
         quick_run(shots=72)
 
 

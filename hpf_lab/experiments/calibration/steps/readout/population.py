@@ -1,4 +1,15 @@
-"""Each qubit's excited population at the start of a shot, and what a herald leaves of it."""
+"""Each qubit's excited population at the start of a shot, and what a herald leaves of it.
+
+    readout A - wait - the pulses of a basis state - readout B
+
+A qubit that was excited in A is still so in B, and its pulse turns that part of their covariance
+round. With s = -1 for a qubit that is flipped and +1 for one that is not,
+
+    cov(A, B) = c + Σ s p (1 - p) ΔA ΔB exp(-wait/T1)
+
+summed over the qubits, where Δ is how far a qubit's state moves a readout. The constant c takes up
+whatever else ties the two together, such as an amplifier's memory.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,44 +17,30 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpf_drivers import Rig, Sequence
+from hpf_drivers import Sequence
 
 from ....._base.errors import CalibrationError
 from .....analysis.population import MOMENTS, pair_moments, populations
 from .....model.operators import Complexes, Floats
 from .....results.catalogue import Figures
-from .....results.curves import Curves, Trace
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.readout import is_warm, population_shows
-from .....results.settings import Settings
 from .....storage import Variable
 from ....shots.herald import Herald
 from ....shots.shot import BASIS
+from ...panels import panel
 from ...step import Columns, Experiment, Fit, StepPlan
-from .levels import STATE_AXIS, ReadoutLevels
+from .levels import STATE_AXIS
 
 # Each state follows each other once, so what a short reset carries over falls on all alike.
 _ORDER = np.array([0, 0, 1, 0, 2, 0, 3, 1, 1, 2, 1, 3, 2, 2, 3, 3])
-_LARGEST_ERROR = 0.03
-
-
-def steps(settings: Settings, known: Figures, rig: Rig) -> Iterator[Experiment]:
-    """The steps that decide on heralding. They need the final pulses and tone, and T1.
-
-    Args:
-        settings: The station's settings.
-        known: The figures so far, read afresh for each step.
-        rig: Not used: every station can run these steps.
-
-    Yields:
-        The steps, in order.
-    """
-    yield ReadoutLevels("herald levels", settings, known)
-    yield ThermalPopulation("thermal population", settings, known)
+_PARITY = np.array([1, -1, -1, 1])
+_DOUBTFUL_ERROR, _LARGEST_ERROR = 0.01, 0.1
+"""A run measures its own populations. These only decide on the herald, and feed the model."""
 
 
 class ThermalPopulation(Experiment):
-    """A herald, the pulses of a basis state, and a readout. See `analysis.population`."""
+    """The excited populations, from two readouts of the same shot."""
 
     gives = (
         "thermal_population",
@@ -89,42 +86,51 @@ class ThermalPopulation(Experiment):
         groups = (after[3] - after[0]) / (levels[3] - levels[0])
         return Figure(value=groups.mean(), error=groups.std(ddof=1) / math.sqrt(len(groups)))
 
-    def _panel(self, data: Columns) -> Curves:
+    def _unexplained(self, data: Columns) -> float:
+        """Draw the covariances. Returns the part that the model lacks, if any shows."""
         groups = self._by_state(data, "product") / self.known.readout_gain.value**2
         errors = groups.std(axis=1, ddof=1) / math.sqrt(groups.shape[1])
         measured = groups.mean(axis=1)
         # A constant and one term for each qubit leave out only the product of the two.
-        parity = np.array([1, -1, -1, 1])
-        fitted = measured - parity * (parity @ measured) / 4
-        trace = Trace(
-            label="", measured=measured.tolist(), errors=errors.tolist(), fitted=fitted.tolist()
+        missed = float(_PARITY @ measured) / 4
+        drawn = panel(
+            self.name,
+            STATE_AXIS,
+            range(4),
+            "Covariance of X in two readouts",
+            {"": (measured, errors)},
         )
-        return Curves(
-            name=self.name,
-            x_label=STATE_AXIS.label,
-            x_unit="",
-            x=[0, 1, 2, 3],
-            y_label="Covariance of X in two readouts",
-            traces=[trace],
+        trace = drawn.traces[0].model_copy(
+            update={"fitted": (measured - _PARITY * missed).tolist()}
         )
+        self.drawn = (drawn.model_copy(update={"traces": [trace]}),)
+        return abs(missed) if abs(missed) > np.linalg.norm(errors) else 0.0
 
     def fit(self, data: Columns) -> Fit:
-        self.drawn = (self._panel(data),)
+        missed = self._unexplained(data)
         moments = {name: self._by_state(data, name) for name in MOMENTS}
         found = populations(moments, self._herald.survival)
-        figures = {
-            "thermal_population": Figure(
-                value=(found.thermal[0].value + found.thermal[1].value) / 2,
-                error=math.hypot(found.thermal[0].error, found.thermal[1].error) / 2,
-            )
-        }
+        figures, doubts = {}, []
         for qubit, thermal, residual in zip(QUBITS, found.thermal, found.residual, strict=True):
-            if not thermal.error < _LARGEST_ERROR:
+            for kind, figure in (("thermal", thermal), ("residual", residual)):
+                error = math.hypot(figure.error, missed)
+                figures[f"{qubit}_{kind}_population"] = Figure(value=figure.value, error=error)
+            if not max(thermal.error, missed) < _LARGEST_ERROR:
                 raise CalibrationError(
                     f"the excited population of {qubit} is not resolved ({thermal})"
                 )
-            figures[f"{qubit}_thermal_population"] = thermal
-            figures[f"{qubit}_residual_population"] = residual
+            if thermal.error > _DOUBTFUL_ERROR:
+                doubts.append(f"The excited population of {qubit} is known only as {thermal}")
+        if missed:
+            doubts.append(
+                "The two readouts are tied together in a way that excited qubits do not explain, "
+                f"so {missed:.1%} is added to the populations' errors"
+            )
+        first, second = found.thermal
+        figures["thermal_population"] = Figure(
+            value=(first.value + second.value) / 2,
+            error=math.hypot(first.error / 2, second.error / 2, missed),
+        )
         figures["carried_population"] = carried = self._carried(data)
         notes = []
         if is_warm(Figures(figures)):
@@ -141,7 +147,7 @@ class ThermalPopulation(Experiment):
                 f"{carried.value:.1%} of an excitation outlasts the reset, and so reaches the "
                 "next shot. A longer setup.reset_time would lower the population"
             )
-        return Fit(figures, self.drawn, notes=notes)
+        return Fit(figures, self.drawn, notes=notes, doubts=doubts)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         levels = self._by_state(data, "second").mean(axis=1) / self.known.readout_gain.value

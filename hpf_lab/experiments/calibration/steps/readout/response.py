@@ -1,6 +1,14 @@
-"""The response of the tomography readout to each basis state."""
+"""The response of the tomography readout to each basis state.
+
+    (herald) - the pulses of a basis state - readout
+
+    response[state, bin] = counts[state, bin] / shots
+
+There is no model to miss. A run measures its own response, and compares its levels with these.
+"""
 
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,12 +16,18 @@ import numpy as np
 from ....._base.errors import CalibrationError
 from .....analysis.tomography import BASIS_NAMES, BIN_EDGES
 from .....model.operators import X_VALUES, Complexes, Floats
-from .....results.curves import Curves, Trace
-from .....results.figure import Figure
+from .....results.figure import Cause, Figure
 from .....results.readout import Readout, starting_populations
+from .....storage import Variable
 from ....shots.herald import herald_of
+from ...panels import panel
 from ...step import Columns, Fit, StepPlan
 from .levels import BasisReadout
+
+_BIN = Variable("bin", "Readout bin, in units of X")
+_DOUBTFUL_ASSIGNMENT = 0.6
+_LEAST_CONTRAST = 0.25
+"""Of the 2 units of X between |00> and |11>."""
 
 
 class ReadoutResponse(BasisReadout):
@@ -40,7 +54,7 @@ class ReadoutResponse(BasisReadout):
         return np.sort(self.known.readout_gain.value * BIN_EDGES + self.known.readout_offset.value)
 
     def plan(self) -> StepPlan:
-        return self._plan("bin", self.shots(10_000))
+        return self._plan("bin", self.shots(4000))
 
     def summarise(self, means: Complexes) -> dict[str, Any]:
         bins = np.searchsorted(self.edges, means[:, 0].real, side="right")
@@ -69,24 +83,29 @@ class ReadoutResponse(BasisReadout):
         chances = counts / shots
         errors = np.sqrt(chances * (1 - chances) / shots)
         middles = np.concatenate([[-1.0], (BIN_EDGES[1:] + BIN_EDGES[:-1]) / 2, [1.0]])
-        panel = Curves(
-            name=self.name,
-            x_label="Readout bin, in units of X",
-            x_unit="",
-            x=middles.tolist(),
-            y_label="Probability",
-            traces=[
-                Trace(label=label, measured=row.tolist(), errors=bars.tolist(), fitted=row.tolist())
-                for label, row, bars in zip(BASIS_NAMES, chances, errors, strict=True)
-            ],
-        )
-        self.drawn = (panel,)
+        traces = dict(zip(BASIS_NAMES, zip(chances, errors, strict=True), strict=True))
+        self.drawn = (panel(self.name, _BIN, middles, "Probability", traces),)
         right = np.sum(chances * (np.round(middles) == X_VALUES[:, None]), axis=1)
         mean_x = chances @ middles
-        if right.mean() < 0.4 or mean_x[0] - mean_x[3] < 0.5:
-            raise CalibrationError(
-                f"{{digitizer}} assigns X rightly in only {right.mean():.0%} of the shots, too few "
-                "for tomography. Raise setup.readout_amplitude or setup.max_readout_length"
-            )
+        found = f"assigns X rightly in only {right.mean():.0%} of the shots"
+        if mean_x[0] - mean_x[3] < _LEAST_CONTRAST:
+            raise CalibrationError(f"{{digitizer}} {found}, too few for tomography")
+        doubts = []
+        if right.mean() < _DOUBTFUL_ASSIGNMENT:
+            doubts.append(f"The readout {found}, so tomography needs many more of them")
         error = math.sqrt(np.sum(right * (1 - right) / shots[:, 0])) / 4
-        return Fit({"readout_assignment": Figure(value=right.mean(), error=error)}, panel, readout)
+        figures = {"readout_assignment": Figure(value=right.mean(), error=error)}
+        return Fit(figures, self.drawn, readout, doubts=doubts)
+
+    def causes(self, data: Columns) -> Iterator[Cause]:
+        levels = (data["bin_i"] - self.known.readout_offset.value) / self.known.readout_gain.value
+        if np.abs(levels - X_VALUES).max() > 0.5:
+            yield Cause(
+                "The readout's levels have moved since they were measured",
+                "Repeat 'readout phase' and the steps after it",
+            )
+        elif self.known.readout_noise.value > 1:
+            yield Cause(
+                "The noise of one readout is larger than its signal",
+                "Raise setup.readout_amplitude or setup.max_readout_length",
+            )

@@ -1,0 +1,119 @@
+"""A run on a device that has changed since its calibration says so, and claims nothing false."""
+
+import numpy as np
+import pytest
+
+import hpf_lab
+from hpf_lab.analysis.measured_apparatus import REFERENCES
+from hpf_lab.experiments.entangle.compile import compile_job
+from hpf_lab.experiments.entangle.run_request import Job
+from hpf_lab.experiments.shots.herald import Herald
+from hpf_lab.model import fidelity
+from hpf_lab.results.analysis import Selection
+from hpf_lab.results.figure import Figure
+from hpf_lab.station.bench import Bench
+from reference import within_errors
+
+pytestmark = pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+
+
+def agrees(result, station):
+    true = fidelity(station.device.true_state(shots=20_000))
+    return within_errors(result.fidelity, true, result.fidelity_error, 0.004)
+
+
+def test_warmed_qubits_make_no_false_claim_and_the_run_says_to_herald(station, quick_run):
+    for qubit in station.device.qubits:
+        qubit.thermal_population(0.06)
+    result = quick_run(duration="250ns", shots=72_000, postselect="none")
+    assert agrees(result, station) and not result.entangled
+    assert "setup.herald=always" in "".join(result.caveats)
+    for qubit in result.to_dict()["qubits"]:
+        assert within_errors(qubit["excited"], 0.06, qubit["excited_error"])
+    assert hpf_lab.analyze(result.run_id).analysis == result.analysis
+
+
+def test_wrong_pulses_are_measured_and_named(station, quick_run):
+    station.device.q2.rabi_rate(0.8 * station.device.q2.rabi_rate())
+    result = quick_run(shots=36_000, postselect="none")
+    assert agrees(result, station)
+    caveats = "".join(result.caveats)
+    assert "qubit 2's pulses are off" in caveats and "qubit 1" not in caveats
+    assert "excited" not in caveats
+
+
+def test_a_herald_follows_a_readout_whose_phase_has_turned(station, quick_run):
+    station.setup.herald("always")
+    station.device.q1.thermal_population(0.1)
+    station.device.signal_phase(station.device.signal_phase() + 2)
+    result = quick_run("none", duration="250ns", shots=9000, postselect="none")
+    assert 0.85 < result.heralded_fraction < 0.9
+    assert result.analysis.qubits[0].excited.value < 0.02
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.8, 1.5])
+def test_the_herald_weighs_the_channels_behind_a_phase_sensitive_amplifier(calibration, angle):
+    """The step is 4 widths along the amplified axis, and was calibrated 3 degrees off it."""
+    random, gain = np.random.default_rng(1), abs(calibration.known.readout_gain.value)
+    excited = random.random(20_000) < 0.04
+    noise = random.normal(size=(2, 20_000))
+    readings = gain * (excited + 0.25 * noise[0] + 0.02j * noise[1] + 3j) * np.exp(1j * angle)
+    figures = calibration.known | {
+        "herald_direction": Figure(value=angle + 0.05),
+        "herald_distance": Figure(value=gain),
+    }
+    passed = Herald(calibration.settings, figures).passes(readings)
+    assert passed[~excited].mean() > 0.96 and passed[excited].mean() < 0.06
+
+
+def test_the_herald_uses_a_quiet_channel_that_also_has_signal(calibration):
+    random, gain = np.random.default_rng(1), abs(calibration.known.readout_gain.value)
+    excited, noise = random.random(20_000) < 0.04, random.normal(size=(2, 20_000))
+    readings = gain * (excited * (1 + 1j) + 0.7 * noise[0] + 0.2j * noise[1])
+    levels = gain * (1 + 1j) * np.array([0, 1, 1, 2])
+    passed = Herald(calibration.settings, calibration.known).passes(readings, levels)
+    assert passed[~excited].mean() > 0.97 and passed[excited].mean() < 0.03
+
+
+def test_a_run_too_short_for_its_own_references_claims_nothing(station, quick_run):
+    """With the gain halved, the calibration's readout would take these shots for |t0>."""
+    station.device.signal_gain(station.device.signal_gain() / 2)
+    result = quick_run(shots=216)
+    assert "calibration's, which may be stale" in result.caveats[-1] + result.caveats[0]
+    assert result.to_dict()["fidelity_bound"] == result.postselected.fidelity_bound == 0
+    assert quick_run(shots=400).analysis.qubits
+
+
+def test_a_miss_blames_nothing_that_the_data_does_not_show(station, quick_run):
+    station.device.loop_delay(700e-9)
+    result = quick_run(shots=36_000, postselect="none")
+    assert result.causes and all("calibrate --update" in x.remedy for x in result.causes)
+    assert "references show" not in str(result) and "signal has changed" not in str(result)
+    assert "offset" not in str(result)
+
+
+@pytest.mark.parametrize("shots", [36, 20_000, 72_000, 1_000_000])
+def test_every_layout_has_every_reference_and_uploads_each_segment_once(
+    station, calibration, shots
+):
+    bench = Bench(station)
+    bench.update(calibration.known)
+    made = compile_job(bench, Job(hpf_lab.Protocol("none"), shots, Selection()), calibration)
+    assert set(made.layout.references) == {-1, *range(len(REFERENCES))}
+    assert len(set(made.sequence.segments)) == 36 + len(REFERENCES)
+
+
+def test_a_sequence_that_is_too_long_for_the_memory_is_played_once(
+    station, calibration, monkeypatch
+):
+    bench, check = Bench(station), type(station.awg).check
+
+    def small_memory(awg, sequence):
+        if len(sequence.segments) > 100:
+            raise hpf_lab.LimitError("instruction memory")
+        check(awg, sequence)
+
+    monkeypatch.setattr(type(station.awg), "check", small_memory)
+    bench.update(calibration.known)
+    made = compile_job(bench, Job(hpf_lab.Protocol("none"), 72_000, Selection()), calibration)
+    assert made.layout.settings.tolist() == list(range(36))
