@@ -6,6 +6,7 @@ from dataclasses import replace
 from hpf_drivers import FeedbackTable
 
 from .._base.errors import HpfWarning
+from .._base.identity import run_name
 from .._base.progress_bar import showing_progress
 from .._base.units import MAX_SHOTS, Quantity, checked_seed, count, optional
 from ..analysis.selection import checked_selection
@@ -24,7 +25,8 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
         return source, Constraints(latency=source.delay)
     controller = source.settings.controller
     if "loop_delay" not in source and (controller is None or controller.has_analog_loop):
-        message = f"the calibration of run {source.run_id} left out the loop, so it has no delay"
+        run = run_name(source.run_id, source.guid)
+        message = f"the calibration of {run} left out the loop, so it has no delay"
         warnings.warn(message, HpfWarning, stacklevel=2)
     return source.device(), constraints_of(source.settings, source.known)
 

@@ -51,8 +51,8 @@ def moved_text(name: str, before: Figure, now: Figure) -> str:
 
 
 def _in_force(name: str, figures: Figures, situation: Situation) -> Figure | None:
-    """The figure ``name``, or what stands for it while there is none."""
-    if name in figures:
+    """The figure ``name``, or what stands for it while it is not known."""
+    if name in figures and figures[name].is_known:
         return figures[name]
     line = CATALOGUE.get(name)
     value = getattr(situation.settings, name, line and line.absent)

@@ -208,11 +208,18 @@ def updated(
 
 
 def update_time(bench: Bench, calibration: Calibration, *, check: bool = False) -> float:
-    """The seconds of fridge time that `updated` takes if its checks pass. Nothing is uploaded."""
+    """The seconds of fridge time that `updated` takes, at most, if its checks pass.
+
+    It takes each figure that a repeated step gives to move. Nothing is uploaded.
+    """
     outlook = _Outlook(bench, with_given(calibration, bench.given()), check)
     shares = _shares(outlook.steps, bench.settings) if outlook.check else {}
     seconds = {name: each for name, (_, each) in shares.items()}
-    seconds |= {step.name: _seconds_and_shots(step)[0] for step in outlook.due}
+    moving = set[str]()
+    for step in outlook.steps:
+        if step in outlook.due or moving.intersection(step.spelt_out(step.needs)):
+            seconds[step.name] = _seconds_and_shots(step)[0]
+            moving.update(step.spelt_out(step.gives))
     return sum(seconds.values())
 
 

@@ -31,7 +31,11 @@ STEPS = {
         "drifts": True,
     },
     "dephasing": {"gives": ("k",), "needs": ("eta_k",), "drifts": True},
-    "response": {"gives": ("readout_assignment",), "needs": ("k",), "uses": ("reset_time",)},
+    "response": {
+        "gives": ("readout_assignment",),
+        "needs": ("k", "loop_delay"),
+        "uses": ("reset_time",),
+    },
 }
 
 
