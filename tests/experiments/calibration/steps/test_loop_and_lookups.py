@@ -63,35 +63,6 @@ def test_noise_that_only_the_digitizer_sees_does_not_lower_eta(station, calibrat
     assert calibration["digitizer_noise"].value == 0
 
 
-@pytest.mark.parametrize(
-    ("setting", "step", "words"),
-    [
-        (
-            {"device.q1.loop_gain": 0},
-            "q1 loop strength",
-            r"lets the signal turn q1.*\(controller\)",
-        ),
-        ({"device.loop_time_constant": 1e-6}, "loop response, search", "loop_settling_time"),
-        ({"device.multiplier_range": 0.08}, "q1 loop strength", "stops growing from about 0.12 V"),
-        ({"device.q2.rabi_rate": 0}, "induced dephasing, search", "no Ramsey fringe of q2"),
-        ({"device.k": 1e3}, "induced dephasing, search", "hardly dephases"),
-        ({"device.amplifier_bandwidth": 2e5}, "traces", "has not settled|not resolved"),
-    ],
-)
-def test_a_bad_result_is_refused_for_its_cause(station, calibration, setting, step, words):
-    for path, value in setting.items():
-        station.set(path, value)
-    with pytest.raises(RefusedError, match=words):
-        repeat(station, calibration, step)
-    assert not station.awg.running()
-
-
-def test_an_efficiency_above_one_is_refused(station, calibration):
-    quiet = calibration.figures | {"eta_k": hpf_lab.Figure(value=2e6, error=1e4)}
-    with pytest.raises(RefusedError, match="above 1"):
-        repeat(station, calibration.model_copy(update={"figures": quiet}), "induced dephasing")
-
-
 def test_a_multiplier_that_clips_costs_the_feedback(station, quick_run):
     station.device.multiplier_range(8e-3)
     quick_run(shots=720)

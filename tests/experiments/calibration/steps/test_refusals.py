@@ -4,111 +4,136 @@ import numpy as np
 import pytest
 
 import hpf_lab
-from conftest import REALISTIC, repeat
-from hpf_lab import CalibrationError, Experiment, InputError
-from hpf_lab.experiments.calibration.steps.qubit.coherence import Frequency
-from hpf_lab.experiments.calibration.steps.tone import limit as tone_limit
-from hpf_lab.experiments.calibration.steps.tone.strength import AmplitudeSearch
+from conftest import repeat
+from hpf_lab import CalibrationError, Figure, RefusedError
+from hpf_lab.analysis.fitting import MisfitError
+from hpf_lab.experiments.calibration.refusal import likely_causes, refused_curves
+from hpf_lab.experiments.calibration.steps.qubit.coherence import Frequency, Relaxation
+from qubit_reference import Qubit, Recording, made
 
 DEAD_DRIVE = {"device.q1.rabi_rate": 0}
-DARK = {"device.k": 100, "device.eta": 1e-4, "device.signal_gain": 1e-6}
-FAR_CAVITY = {"device.q2.cavity_frequency": 7.24e9}
+SILENT = "stays within its noise whatever drives q1"
 
 
 @pytest.mark.parametrize(
-    ("fault", "step", "words"),
+    ("fault", "step", "reason", "cause"),
     [
-        (DEAD_DRIVE, "q1 mixer null", "makes no Rabi oscillation of q1"),
-        (DEAD_DRIVE, "q1 frequency", "no Ramsey fringe of q1"),
-        (DEAD_DRIVE, "q1 DRAG", "no effect of the q1 pulses"),
-        (DEAD_DRIVE, "q1 null trim", "pulses do not arrive"),
-        (DEAD_DRIVE, "q1 T1", "of the contrast that the readout gives"),
-        (DEAD_DRIVE, "cavities", "pi pulse on q1 does not change the reflection"),
-        (DEAD_DRIVE, "tone balance", r"no coherence of \|01>"),
-        (DARK, "time of flight", "sees no edge"),
-        (DARK, "cavities", "sees the tone at only"),
-        (DARK, "thermal population", "population of q1 is not resolved"),
-        (DARK, "readout response", "assigns X rightly in only"),
-        ({"device.q1.skew": 1.0}, "q1 mixer", "near a right angle"),
-        ({"device.q1.anharmonicity": -55e6}, "q1 DRAG", "too short for this transmon"),
-        ({"device.q1.chi": -1.015e6}, "cavities", "opposite signs"),
-        ({"device.q1.chi": 1e5}, "cavities", "Match their dispersive shifts"),
-        (FAR_CAVITY, "cavities", "q2 lies above the sweep"),
+        (DEAD_DRIVE, "q1 Rabi", "no signal that depends on the q1 pulse", "Nothing answers"),
+        (DEAD_DRIVE, "q1 mixer null", "makes no Rabi oscillation of q1", SILENT),
+        (DEAD_DRIVE, "q1 frequency", "no Ramsey fringe of q1", "A flip of q1 moves the signal by"),
+        (DEAD_DRIVE, "q1 DRAG", "no effect of the q1 pulses", SILENT),
+        (DEAD_DRIVE, "q1 pi train", "no effect of the q1 pulses", SILENT),
+        (DEAD_DRIVE, "q1 null trim", "pulses do not arrive", "no further cause"),
+        (DEAD_DRIVE, "q1 T1", "of the contrast that the readout gives", "A flip of q1 moves"),
+        (DEAD_DRIVE, "q1 loop offset, cancelled", "not resolved", "pulses of q1 do not move"),
+        ({"device.q1.y_gain": 0}, "q1 mixer", "no Rabi oscillation", "hardly to its y input"),
+        ({"device.q1.skew": 1.0}, "q1 mixer", "near a right angle", "no further cause"),
+        ({"device.q1.anharmonicity": -45e6}, "q1 DRAG", "too short for this transmon", ""),
+        ({"device.q1.detuning": 2e6}, "q1 Ramsey", "not determined", "moved from its carrier"),
+        ({"device.q1.leakage_x": 2e-3}, "q1 null trim", "something drives it", "leaks too much"),
         (
-            {"device.q1.y_gain": 0.3, "awg.q1.voltage_limit": 0.4},
+            {"device.q1.y_gain": 0.4, "awg.q1.voltage_limit": 0.6},
             "q1 mixer",
             "above the drive's limit",
+            "",
         ),
+        (
+            {"device.q1.loop_gain": 0},
+            "q1 loop strength",
+            r"lets the signal turn q1.*\(controller\)",
+            "",
+        ),
+        (
+            {"device.multiplier_range": 0.08},
+            "q1 loop strength",
+            "",
+            "stops growing from about 0.12 V",
+        ),
+        ({"device.loop_time_constant": 1e-6}, "loop response, search", "loop_settling_time", ""),
+        (
+            {"device.q1.multiplier_offset": 0.05},
+            "q1 loop offset, cancelled",
+            "not determined",
+            "leaves a large turn",
+        ),
+        ({"device.signal_offset": 0.2}, "gate offset", "whole turns", "far from what is cancelled"),
     ],
 )
-def test_a_step_is_refused_for_the_fault_that_is_there(realistic, fault, step, words):
-    settings = REALISTIC | {"setup.calibration_effort": 0.1} | fault
-    with hpf_lab.load_station(settings=settings) as station:
-        with pytest.raises(CalibrationError, match=words):
-            repeat(station, realistic, step)
-        assert not station.awg.running()
+def test_a_step_is_refused_for_the_fault_that_is_there(
+    station, calibration, fault, step, reason, cause
+):
+    for path, value in (fault | {"device.carry_over": "leakage" in str(fault)}).items():
+        station.set(path, value)
+    with pytest.raises(RefusedError, match=reason or None) as refusal:
+        repeat(station, calibration, step)
+    assert cause in refusal.value.step.causes[0].finding
+    assert not station.awg.running()
 
 
-def test_a_herald_that_passes_too_few_shots_is_refused(realistic, monkeypatch):
-    monkeypatch.setattr("hpf_lab.experiments.shots.herald.ground_level", lambda *_: -10.0)
-    with hpf_lab.load_station(settings=REALISTIC) as station:
-        with pytest.raises(CalibrationError, match="the herald of 'readout response' found"):
-            repeat(station, realistic, "readout response")
-        with pytest.raises(InputError, match="shots passed the herald"):
-            hpf_lab.run(station, shots=36, postselect="none", calibration=realistic, seed=1)
-
-
-def take(station, calibration, step):
-    """Take a step that this calibration had no need of."""
-    return hpf_lab.run_experiment(station, step, calibration=calibration, seed=1)
-
-
-def test_a_carrier_that_moved_the_wrong_way_points_to_swapped_cables(station, calibration):
-    def steps(settings, known, _):
-        yield Frequency("q1", settings, known, can_park=False, moved_by=-1e6)
-
-    station.device.q1.detuning(station.device.q1.detuning() + 2e6)
+def test_a_carrier_that_moved_the_wrong_way_points_to_swapped_cables():
+    taken = Recording(made(Frequency, "q1", after=[False, -1e6]), Qubit(detuning=2e6))
     with pytest.raises(CalibrationError, match="I and Q cables are not swapped"):
-        take(station, calibration, steps)
+        taken.fit()
 
 
-def test_a_target_k_beyond_the_outputs_range_is_refused(station, calibration):
-    def steps(settings, known, _):
-        yield AmplitudeSearch(settings.model_copy(update={"target_k": 20e6}), known, limit=0.1)
-
-    with pytest.raises(CalibrationError, match=r"above the readout output's limit of 0\.1 V"):
-        take(station, calibration, steps)
+def findings(error=None, **known):
+    """The causes that are given when a T1 step with good data ends in ``error``."""
+    taken = Recording(made(Relaxation, "q1", **known), Qubit())
+    return [cause.finding for cause in likely_causes(taken.step, taken.data(), error)]
 
 
-def test_t1_under_the_tone_is_not_judged_on_a_qubit_that_was_never_excited(station, calibration):
-    station.device.q1.rabi_rate(0)
-    station.setup.max_strength(4)
-    with pytest.raises(CalibrationError, match="cannot tell whether q1 is excited"):
-        take(station, calibration, tone_limit.steps)
+def test_a_refusal_with_no_cause_in_its_data_says_so():
+    assert findings() == ["The data points to no further cause"]
 
 
 @pytest.mark.parametrize(
-    ("step", "words"),
-    [("time of flight", "neither a step nor a reflection"), ("cavities", "one linear cavity")],
+    ("known", "named"),
+    [
+        ({"q2_relaxation_rate": Figure(value=3e3, error=1e3)}, True),
+        ({"q2_relaxation_rate": Figure(value=-1e2, error=1e3)}, True),
+        ({"q2_relaxation_rate": Figure(value=3e3, origin="guessed")}, False),
+        ({"q2_relaxation_rate": 3e3, "carried_population": Figure(value=0, error=0.002)}, False),
+    ],
 )
-def test_an_echo_in_the_line_is_not_fitted_as_a_cavity(realistic, monkeypatch, step, words):
-    acquire = Experiment.acquire
-
-    def with_echo(experiment, *arguments):
-        data = acquire(experiment, *arguments)
-        for name in data:
-            if name.endswith(("_i", "_q")):
-                data[name] = data[name] + 0.5 * np.roll(data[name], data[name].size // 5)
-        return data
-
-    monkeypatch.setattr(Experiment, "acquire", with_echo)
-    with hpf_lab.load_station(settings=REALISTIC) as station:
-        with pytest.raises(CalibrationError, match=words):
-            repeat(station, realistic, step)
+def test_a_short_reset_is_named_only_on_evidence(known, named):
+    assert any("the reset 100 us" in finding for finding in findings(**known)) == named
 
 
-def test_cavities_are_refused_if_the_noise_leaves_them_uncertain(realistic, monkeypatch):
-    monkeypatch.setattr("hpf_lab.experiments.calibration.steps.tone.cavities._PRECISION", 1e-4)
-    with hpf_lab.load_station(settings=REALISTIC) as station:
-        with pytest.raises(CalibrationError, match="q1_kappa is not resolved"):
-            repeat(station, realistic, "cavities")
+def misfit(miss):
+    x = np.linspace(0, 1, 40)
+    with pytest.raises(MisfitError) as raised:
+        hpf_lab.fit_model(lambda slope: slope * x, x + miss(x), 0.01, {"slope": 1})
+    return raised.value
+
+
+@pytest.mark.parametrize(
+    ("miss", "words"),
+    [
+        (lambda x: 0.3 * (x == x[7]), "as after a glitch"),
+        (lambda x: np.random.default_rng(1).normal(0, 0.04, 40), "more than their shots allow"),
+        (lambda x: 0.1 * np.sin(6 * x), "no further cause"),
+    ],
+)
+def test_the_residuals_tell_a_glitch_from_instability_and_from_a_wrong_model(miss, words):
+    (finding,) = findings(misfit(miss))
+    assert words in finding
+
+
+def test_a_refused_fit_is_drawn_once_beside_what_was_measured():
+    taken = Recording(made(Frequency, "q1", after=[False]), Qubit())
+    data = taken.data()
+    data["plus_x_i"][::2] *= -1
+    with pytest.raises(MisfitError) as raised:
+        taken.step.fit(data)
+    panels = refused_curves(taken.step, data, raised.value)
+    assert [bool(panel.traces[0].fitted) for panel in panels] == [True, False, False]
+
+
+def test_a_mixer_is_nulled_while_the_other_qubits_still_leaks(station, calibration):
+    for qubit in station.device.qubits:
+        qubit.leakage_x(3e-3)
+        qubit.leakage_y(-3e-3)
+    unnulled = {name: x for name, x in calibration.figures.items() if "q2_offset_" not in name}
+    found = repeat(station, calibration.model_copy(update={"figures": unnulled}), "q1 mixer")
+    assert found["q1_offset_x"].value == pytest.approx(-3e-3, abs=2e-4)
+    assert found["q1_offset_y"].value == pytest.approx(3e-3, abs=2e-4)

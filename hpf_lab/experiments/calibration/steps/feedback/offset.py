@@ -140,6 +140,8 @@ class GateOffset(LoopStep):
     uses = ()
     axis = CUT
     drifts = True
+    # Behind AC coupling, the herald's tail is part of the offset that a run's shots have.
+    heralded = True
 
     def _gain(self, qubit: str) -> float:
         wanted = self.unit_gain(qubit) * math.sqrt(_NOISE_VARIANCE * BURST / _LENGTH)
@@ -160,9 +162,13 @@ class GateOffset(LoopStep):
                     with_gated_offsets_cancelled(
                         segment, self.settings, self.known, {qubit: segment.waveform(channel)}
                     )
-                    for segment in (shot.turn_one(qubit, turn).read() for shot in shots)
+                    for segment in (
+                        # All equally long, so that the gate opens as soon after the herald in each.
+                        shot.turn_one(qubit, turn).hold(cuts[-1] - cut).read()
+                        for shot, cut in zip(shots, cuts, strict=True)
+                    )
                 ]
-        return StepPlan(cuts, traces, self.shots(1800, scaled=False))
+        return StepPlan(cuts, traces, self.shots(1770, scaled=False))
 
     def _rate(self, qubit: str) -> float:
         """How fast ``qubit`` turns for each V/V that is not cancelled, in rad/s."""

@@ -345,7 +345,7 @@ class Ramsey(_Fringe):
 
     def fit(self, data: Columns) -> Fit:
         # Each allows for one more factor of the envelope.
-        fits = [self.fit_fringe(data, 0.03, factors > 0, factors > 1) for factors in range(3)]
+        fits = [self.fit_fringe(data, 0.01, factors > 0, factors > 1) for factors in range(3)]
         fit, best = _simplest(fits), min(fits, key=_chi_square)
         curves = self.curves(data, fit, "Bloch component", ("x", "y"))
         require_explained(f"the coherence of {self.qubit}", fit)

@@ -30,6 +30,7 @@ _AXES = {"plus_x": 1, "minus_x": -1, "plus_y": 1j, "minus_y": -1j}
 _DIAGONALS = {"plus_xy": 1 + 1j, "minus_xy": 1 - 1j}
 # Each length is this much longer than the last, so that the turns between them can be counted.
 _LENGTH_RATIO = 1.45
+_CROSSTALK = ("creep_x", "creep_y", "curl")
 _LARGEST_SKEW = math.radians(45)
 
 
@@ -114,7 +115,7 @@ class _Nutation(QubitStep):
         _, start = self._best_trial(lengths, signal - rest)
         depth = float(np.mean([abs(start[f"{name}_depth"]) for name in self.directions]))
 
-        strengths = np.abs([[direction] for direction in self.directions.values()])
+        directions = np.array([[direction] for direction in self.directions.values()])
 
         def oscillations(times: Floats, rest: float, decay: float, **each: float) -> Floats:
             rate, depth, lead = (
@@ -124,13 +125,14 @@ class _Nutation(QubitStep):
             # The lead is the turn that leakage made before the drive began.
             turning = lead * np.sin(rate * times) - depth * np.cos(rate * times)
             # Crosstalk turns the other qubit slowly, unless that one is parked.
-            squared = (strengths * times / lengths[-1]) ** 2
-            other = each.get("creep", 0) * squared + each.get("curl", 0) * squared**2
+            x, y = (np.square(v * times / lengths[-1]) for v in (directions.real, directions.imag))
+            terms = zip(_CROSSTALK, (x, y, (x + y) ** 2), strict=True)
+            other = sum(each.get(name, 0.0) * term for name, term in terms)
             return np.asarray(rest + depth + np.exp(-decay * times) * turning + other)
 
         guesses = {"rest": Guess(rest, depth), "decay": Guess(start["decay"])}
         if not self._can_park:
-            guesses |= {"creep": Guess(0.0, depth), "curl": Guess(0.0, depth)}
+            guesses |= dict.fromkeys(_CROSSTALK, Guess(0.0, depth))
         for name in self.directions:
             guesses[f"{name}_rate"] = Guess(start[f"{name}_rate"], 1 / lengths[-1])
             guesses[f"{name}_depth"] = Guess(start[f"{name}_depth"], depth)

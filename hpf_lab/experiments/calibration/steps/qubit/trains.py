@@ -32,6 +32,8 @@ _PULSES: dict[str, Turn] = {"x180": FLIP, "x90": (math.pi / 2, 0.0), "y90": Z_TO
 _HALF_TURNS = (-3, 7)
 """The long train gives the precision, and the short one tells which of its fringes is right."""
 _TRAINS = {f"{pulse}_by_{abs(turns)}": (pulse, turns) for pulse in _PULSES for turns in _HALF_TURNS}
+# An amplitude that is far off can mimic both trains, but not a single pulse too.
+_TRAINS["x180_by_1"] = ("x180", 1)
 _SCALE_REACH = 0.12
 _PAIRS = {"one_pair": 1, "three_pairs": 3, "three_reversed": -3}
 _DRAG_REACH = 0.07
@@ -84,7 +86,7 @@ class Drag(_Train):
             ]
             for name, pairs in _PAIRS.items()
         }
-        return StepPlan(drags, traces, self.shots(330, scaled=False))
+        return StepPlan(drags, traces, self.shots(320, scaled=False))
 
     def _sensitivities(self) -> tuple[float, float]:
         """The turn of one pair per second of DRAG, and the power that a DRAG of 1 s adds.
@@ -165,7 +167,7 @@ class PulseTrains(_Train):
 
     def plan(self) -> StepPlan:
         top = np.clip(0.99 * self.settings.drive_limit / self.peak({}), 1, 1 + _SCALE_REACH)
-        scales = np.linspace(top - 2 * _SCALE_REACH, top, 8)
+        scales = np.linspace(top - 2 * _SCALE_REACH, top, 7)
         traces = {
             name: [
                 self.train({}, _count(pulse, turns) * [_PULSES[pulse]], math.copysign(x, turns))
@@ -194,19 +196,20 @@ class PulseTrains(_Train):
         swing, middle = float(np.ptp(signal)) / 2, (signal.max() + signal.min()) / 2
         guesses = {"swing": Guess(swing), "middle": Guess(middle, swing)}
         guesses |= {pulse: Guess(1.0) for pulse in _PULSES}
-        guesses |= {f"{angle}_stretch": Guess(1.0, lower=0.7, upper=1.2) for angle in (180, 90)}
-        guesses |= {f"{axis}_tilt": Guess(0.0, 1.0, lower=-0.7, upper=0.7) for axis in "xy"}
-        guesses |= {name: Guess(0.0, 1.0, lower=-0.5, upper=0.5) for name in ("lifted", "faded")}
+        guesses |= {f"{angle}_stretch": Guess(1.0, lower=0.8, upper=1.15) for angle in (180, 90)}
+        guesses |= {f"{axis}_tilt": Guess(0.0, 1.0, lower=-0.5, upper=0.5) for axis in "xy"}
+        guesses |= {name: Guess(0.0, 1.0, lower=-0.25, upper=0.25) for name in ("lifted", "faded")}
         plain = {name: guess.start for name, guess in guesses.items()}
         trials, starts = np.geomspace(0.6, 1.6, 50), []
+        pulses = np.array([pulse for pulse, _ in _TRAINS.values()])
         for signed in (swing, -swing):
             models = [
                 fringes(scales, **plain | {"swing": signed} | dict.fromkeys(_PULSES, trial))
                 for trial in trials
             ]
-            misses = np.reshape((models - signal) ** 2, (len(trials), len(_PULSES), -1)).sum(axis=2)
-            best = trials[misses.argmin(axis=0)]
-            starts.append({"swing": signed, **dict(zip(_PULSES, best, strict=True))})
+            misses = np.sum((models - signal) ** 2, axis=2)
+            best = {x: trials[misses[:, pulses == x].sum(axis=1).argmin()] for x in _PULSES}
+            starts.append({"swing": signed, **best})
         return fit_model(
             fringes,
             signal,
@@ -221,9 +224,14 @@ class PulseTrains(_Train):
     def fit(self, data: Columns) -> Fit:
         fit, qubit = self._fit_fringes(data), self.qubit
         curves = self.curves(data, fit, "Signal (V)", list(_TRAINS))
-        require_explained("the pi amplitude", fit)
+        if not moves(fit.measured, fit.sigma):
+            raise CalibrationError(f"{{digitizer}} sees no effect of the {qubit} pulses")
+        require_explained("the pi amplitude", fit, 0.2)
+        # An extreme beyond the sweep is trusted only if the fringe has its usual period.
+        is_usual = min(fit.values["180_stretch"], fit.values["90_stretch"]) > 0.85
+        reach = _SCALE_REACH * (2.2 if is_usual else 1.0)
         for pulse in _PULSES:
-            if not abs(fit[pulse].value - data["scale"].mean()) < 2.2 * _SCALE_REACH:
+            if not abs(fit[pulse].value - data["scale"].mean()) < reach:
                 raise CalibrationError(
                     f"the {pulse} pulse of {qubit} is too far off for a train. Repeat the steps "
                     f"from '{qubit} Rabi' on"
