@@ -83,7 +83,7 @@ class Qubit:
         return total
 
     def z(self, drives, settings, shift=0.0):
-        """<z> after each of ``drives``, which are played in turn with the carrier moved by ``shift``."""
+        """<z> after each of ``drives``, played in turn with the carrier moved by ``shift``."""
         lines, wait = [], settings.reset_time if self.reset_by_waiting else 1.0
         for line in {-self.splitting / 2, self.splitting / 2}:
             detuning = self.detuning + line - shift

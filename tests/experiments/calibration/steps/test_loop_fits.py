@@ -82,7 +82,7 @@ def test_an_old_timing_does_not_hold_back_a_delay_that_has_moved():
 
 
 class Bursts(Recording):
-    """Noise of a known density turns a qubit that does not decay. The amplifier has a ``memory``."""
+    """Noise of a known density and ``memory`` turns a qubit that does not decay."""
 
     DENSITY, GAIN, OFFSET = 5e-12, 2e10, 0.01
 

@@ -30,9 +30,9 @@ SILENT = "stays within its noise whatever drives q1"
         ({"device.q1.skew": 1.0}, "q1 mixer", "near a right angle", "no further cause"),
         ({"device.q1.anharmonicity": -45e6}, "q1 DRAG", "too short for this transmon", ""),
         ({"device.q1.detuning": 2e6}, "q1 Ramsey", "not determined", "moved from its carrier"),
-        ({"device.q1.leakage_x": 2e-3}, "q1 null trim", "something drives it", "leaks too much"),
+        ({"device.q1.leakage_x": 2e-4}, "q1 null trim", "something drives it", "leaks too much"),
         (
-            {"device.q1.y_gain": 0.4, "awg.q1.voltage_limit": 0.6},
+            {"device.q1.y_gain": 0.3, "awg.q1.voltage_limit": 0.5},
             "q1 mixer",
             "above the drive's limit",
             "",

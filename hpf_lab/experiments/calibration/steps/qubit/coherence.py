@@ -376,10 +376,10 @@ class Ramsey(_Fringe):
     def causes(self, data: Columns) -> Iterator[Cause]:
         yield from super().causes(data)
         (x, y), errors = self.differences(data, _QUADRATURES)
-        turned = abs(np.angle(complex(x[1], y[1]) * complex(x[0], -y[0])))
-        if turned > 0.5 and np.hypot(x, y)[:2].min() > 10 * errors.max():
+        turned = np.abs(np.angle((x + 1j * y)[1:4] * complex(x[0], -y[0]))).max()
+        if turned > 1 and np.hypot(x, y)[:4].min() > 10 * errors.max():
             yield Cause(
-                f"The fringe has turned by {turned:.1f} rad at its first wait, so {self.qubit} has "
-                "moved from its carrier",
+                f"The fringe turns within its first waits, so {self.qubit} has moved from its "
+                "carrier",
                 f"Repeat the step '{self.qubit} frequency' first",
             )
