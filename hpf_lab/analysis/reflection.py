@@ -60,6 +60,9 @@ def best_tone(tones: Floats, levels: Complexes, errors: Floats) -> Balance:
         The tone, and the mismatch there.
     """
     apart, moved = mismatch(levels), swings(levels)
+    # Qubits that move the tone opposite ways leave no signal for a mismatch to lie along.
+    opposed = ((levels[1] - levels[0]) * (levels[2] - levels[0]).conj()).real < 0
+    apart = np.where(opposed, 1j * np.abs(apart), apart)
     bars = np.hypot(errors[1], errors[2]) / moved.mean(axis=0)
     signal = moved.min(axis=0) / errors.mean(axis=0)
     fine = np.linspace(tones[0], tones[-1], 40 * len(tones))

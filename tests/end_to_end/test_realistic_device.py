@@ -58,7 +58,7 @@ def test_one_calibration_finds_the_device_from_rough_guesses(realistic):
         assert realistic[f"{qubit}_skew"].value == pytest.approx(math.radians(skew), abs=0.005)
         assert realistic[f"{qubit}_offset_y"].value == pytest.approx(2e-3, abs=5e-5)
         assert realistic[f"{qubit}_drag"].value == pytest.approx(1 / (4 * math.pi * 250e6), rel=0.4)
-    assert realistic.fridge_time < 360
+    assert realistic.fridge_time < 250.5
     assert any("costs about" in note for note in realistic.notes)
 
 

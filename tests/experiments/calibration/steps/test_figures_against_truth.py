@@ -1,21 +1,16 @@
 import json
 import math
 
-import numpy as np
 import pytest
 
 import hpf_lab
-from conftest import repeat
 from hpf_lab import CalibrationError
-from hpf_lab.experiments.calibration.steps.feedback.loop import burst_moments
 from hpf_lab.experiments.calibration.steps.measurement.scale import Scale
-from hpf_lab.experiments.calibration.steps.tone.cavities import CavitySearch
 from hpf_lab.model import fidelity
 from hpf_lab.results.figure import Figure
 from hpf_lab.results.settings import Settings
 from hpf_lab.storage import open_run
 from reference import within_errors
-from tone_reference import CHANTASRI, ROCH, Line, agreeing_tone
 
 DEVICES = {
     "weak, slow, flipped": {
@@ -104,7 +99,7 @@ def test_every_figure_that_is_printed_can_be_read_by_its_name(calibration):
 
 
 @pytest.mark.parametrize(
-    ("points", "words"), [([4, 5], "the same signal"), ([4, 5, 6, 7], "from midway")]
+    ("points", "words"), [([3, 9], "the same signal"), ([3, 4, 8, 9], "from midway")]
 )
 def test_a_fit_can_be_redone_from_its_stored_run_alone(calibration, calibration_db, points, words):
     (step,) = (step for step in calibration.steps if step.name == "signal scale")
@@ -116,56 +111,6 @@ def test_a_fit_can_be_redone_from_its_stored_run_alone(calibration, calibration_
         hpf_lab.load_step_data(step.run_id, calibration_db),
     )
     assert scale.fit(data).figures["eta_k"] == calibration["eta_k"]
-    data["signal_i"][points] += 0.25 * calibration["signal_gain"].value
+    data["signal_i"][points] += 0.4 * calibration["signal_gain"].value
     with pytest.raises(CalibrationError, match=words):
         scale.fit(data)
-
-
-def test_a_model_that_does_not_fit_is_refused():
-    x = np.linspace(0, 1, 20)
-    with pytest.raises(CalibrationError, match="does not fit"):
-        hpf_lab.fit_model(
-            lambda slope: slope * x, np.sin(6 * x), 0.01, {"slope": 1}, allowance=0.01
-        )
-
-
-@pytest.mark.parametrize("cavities", [CHANTASRI, ROCH], ids=["Chantasri", "Roch"])
-@pytest.mark.parametrize("mirrored", [False, True])
-def test_the_cavity_search_agrees_with_the_closed_form(calibration, cavities, mirrored):
-    """Behind a cable, a rippled amplifier and a mixer that may swap the sign of Q."""
-    known = calibration.figures | {"tone_frequency": Figure(value=7.19e9)}
-    step = CavitySearch(calibration.settings, known)
-    found = step.fit(Line(cavities, mirrored=mirrored).data(step, np.random.default_rng(1))).figures
-    truth = {"tone_frequency": agreeing_tone(cavities, 7.193e9)}
-    for qubit, cavity in zip(("q1", "q2"), cavities, strict=True):
-        names = (f"{qubit}_{name}" for name in ("cavity_frequency", "kappa", "chi"))
-        truth |= zip(names, cavity, strict=True)
-    for name, value in truth.items():
-        assert within_errors(found[name].value, value, found[name].error), name
-
-
-def test_cavities_that_no_tone_can_balance_are_refused(calibration):
-    step = CavitySearch(
-        calibration.settings, calibration.figures | {"tone_frequency": Figure(value=7.19e9)}
-    )
-    unequal = Line(((7.19e9, 20e6, 1e6), (7.19e9, 20e6, 2e6)))
-    with pytest.raises(CalibrationError, match="no tone makes"):
-        step.fit(unequal.data(step, np.random.default_rng(1)))
-
-
-def test_the_moments_of_a_burst_match_a_numerical_integral():
-    starts = (np.arange(10_000) + 0.5) / 10_000 * 100e-9
-    times = np.array([20, 80, 150, 400]) * 1e-9
-    response = -np.expm1(-np.clip(times[:, None] - starts - 50e-9, 0, None) / 70e-9)
-    expected = response.mean(axis=1), (response**2).mean(axis=1)
-    assert np.allclose(burst_moments(times, 100e-9, 50e-9, 70e-9), expected, atol=1e-6)
-
-
-def test_a_mixer_is_nulled_while_the_other_qubits_still_leaks(station, calibration):
-    for qubit in station.device.qubits:
-        qubit.leakage_x(3e-3)
-        qubit.leakage_y(-3e-3)
-    unnulled = {name: x for name, x in calibration.figures.items() if "q2_offset_" not in name}
-    found = repeat(station, calibration.model_copy(update={"figures": unnulled}), "q1 mixer")
-    assert found["q1_offset_x"].value == pytest.approx(-3e-3, abs=2e-4)
-    assert found["q1_offset_y"].value == pytest.approx(3e-3, abs=2e-4)

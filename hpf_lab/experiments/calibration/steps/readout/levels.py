@@ -168,7 +168,11 @@ class ReadoutPhase(Experiment):
             "readout_offset": Figure(value=offset, unit="V"),
             "readout_noise": Figure(value=math.sqrt(density / length) / share),
         }
-        return Fit(figures | self._receiver(data), self.drawn)
+        receiver, noise = self._receiver(data), figures["readout_noise"].value
+        if noise > 1 and receiver.demodulator_loss.value > _COSTLY_LOSS:
+            # The steps that follow would spend eight times their shots, for a loop with no signal.
+            raise CalibrationError(f"one readout on I has a noise of {noise:.1f} in units of X")
+        return Fit(figures | receiver, self.drawn)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         (ground, ground_errors), (swing, errors) = self.signal(data, "ground"), self._swing(data)

@@ -125,7 +125,7 @@ class Amplitude(_Fringe):
         # Every tone holds the whole ring-up, so that only the steady rate is in the slope.
         lengths = self.on_grid(ringing_time(self.known) + _BEST_TIMES / rate)
         tones = [(length, self.measurement_amplitude) for length in lengths]
-        return self._plan(lengths, tones, self.shots(4000))
+        return self._plan(lengths, tones, self.shots(1500))
 
     def fit(self, data: Columns) -> Fit:
         fringe, errors = self._fringe(data)
