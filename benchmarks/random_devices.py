@@ -123,6 +123,7 @@ def true_figures(simulated):
         "tone_offset_y": -simulated.tone_leakage_q(),
     }
     for number, qubit in enumerate(simulated.qubits):
+        other = simulated.qubits[1 - number]
         own = {x: qubit.parameters[x]() for x in ("loop_gain", "detuning", "y_gain", "skew", "t1")}
         own |= {
             "cavity_frequency": cavities.frequency[number],
@@ -130,8 +131,8 @@ def true_figures(simulated):
             "chi": cavities.chi[number],
             "stark_shift": cavities.stark_shifts(device.k)[number],
             "decay_rate": 0.5 / qubit.t1() + 1 / qubit.t_phi(),
-            "offset_x": -qubit.leakage_x(),
-            "offset_y": -qubit.leakage_y(),
+            "offset_x": qubit.crosstalk() * other.leakage_x() - qubit.leakage_x(),
+            "offset_y": qubit.crosstalk() * other.leakage_y() - qubit.leakage_y(),
             # To first order in the pulse's strength.
             "drag": 1 / (4 * math.pi * abs(qubit.anharmonicity())),
         }

@@ -32,11 +32,10 @@ def finds(found, name, truth):
 
 @pytest.mark.parametrize(("name", "within"), [("calibration", 1e-3), ("realistic", 0.25e-3)])
 def test_the_tones_leakage_is_nulled(request, name, within):
+    before = request.getfixturevalue(name)
     settings = LEAKING | (REALISTIC if name == "realistic" else {})
     with hpf_lab.load_station(settings=settings) as station:
-        found = repeat(
-            station, request.getfixturevalue(name), "tone leakage, search", "tone leakage"
-        )
+        found = repeat(station, before, "tone leakage, search", "tone leakage")
         assert station.awg.readout.offset_x() == found["tone_offset_x"].value
     assert finds(found, "tone_offset_x", -30e-3) and finds(found, "tone_offset_y", 25e-3)
     assert found["tone_offset_x"].error < within
@@ -116,9 +115,11 @@ def test_a_herald_that_passes_too_few_shots_is_refused(realistic, monkeypatch):
 
 
 def test_a_target_k_beyond_the_outputs_range_is_refused(station, calibration):
-    station.setup.target_k(20e6)
+    def search(settings, known):
+        return AmplitudeSearch("search", settings.model_copy(update={"target_k": 20e6}), known, 0.1)
+
     with pytest.raises(CalibrationError, match=r"above the readout output's limit of 0\.1 V"):
-        take(station, calibration, lambda *x: AmplitudeSearch("search", *x, limit=0.1))
+        take(station, calibration, search)
 
 
 def test_t1_under_the_tone_is_not_judged_on_a_qubit_that_was_never_excited(station, calibration):

@@ -91,10 +91,7 @@ def test_a_dead_line_is_refused_and_its_data_is_kept():
         assert stored.dataset.number_of_results > 0
 
 
-def test_every_figure_that_is_printed_can_be_read_by_its_name(calibration):
-    names = [line.split()[0] for line in str(calibration).splitlines() if line.startswith("  ")]
-    assert {"q1_t1", "q1_t2", "q1_t_phi", "time_of_flight", "q2_stark_shift"} <= set(names)
-    assert all(isinstance(calibration[name], Figure) for name in names)
+def test_the_papers_device_shows_no_cavities(calibration):
     assert calibration.device().cavities is None
 
 

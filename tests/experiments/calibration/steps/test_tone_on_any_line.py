@@ -182,7 +182,11 @@ def test_a_slow_resonance_is_doubted_and_waited_for(bench):
         ({"populations": (0.49, 0.49)}, CavitySearch, "outlives the reset or is hot"),
         ({"cavities": ((7.19e9, 2e7, 1e6), (7.19e9, 2e7, -1e6))}, CavitySearch, "opposite signs"),
         ({"cavities": ((7.19e9, 2e7, 1e6), (7.19e9, 2e7, 3e6))}, CavitySearch, "q2 moves the"),
-        ({"cavities": (CHANTASRI[0], (7.24e9, 3e7, 2e6))}, CavitySearch, "q2 lies above the sweep"),
+        (
+            {"cavities": ((7.215e9, 2e7, 1e6), (7.24e9, 2e7, 1e6))},
+            CavitySearch,
+            "q2 lies above the sweep",
+        ),
         ({"flips": (0, 0)}, ToneBalance, "move the reflection too little"),
         ({"noise": 1e3}, ReadoutPhase, "nothing but noise"),
         ({"flips": (0, 0)}, ReadoutPhase, "hardly depends on the qubits"),

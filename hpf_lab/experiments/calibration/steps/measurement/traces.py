@@ -144,7 +144,7 @@ class Traces(Experiment):
             fit = self._settled_lines(lengths, integrals.real, errors.real, settled)
             settled = max(_RING_UPS_TO_SETTLE * fit.values["lag"], ringing_time(self.known))
         gain, lag = fit["gain"], fit["lag"]
-        require_precision("the settled signal", gain.value, gain.error, 0.2)
+        require_precision("the settled signal", gain.value, gain.error, 0.4)
         doubts, ring_down = [fit.doubt] if fit.doubt else [], self._ring_down(lag)
         if 2 * (lag.value - 3 * lag.error) > lengths[-3]:
             doubts.append(

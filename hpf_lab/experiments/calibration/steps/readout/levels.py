@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ....._base.errors import CalibrationError
 from .....analysis.fitting import require_precision
 from .....analysis.population import ground_width
 from .....analysis.receiver import (
