@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpf_lab.model._fastmath import Singles, compiled, f32, inlined
+from hpf_lab.model._fastmath import ONE, ZERO, Singles, compiled, f32, inlined
 
 from .device import Volts
 
@@ -81,10 +81,11 @@ def _convert(
     Codes count from the middle here, so that single precision stays exact for a small signal.
     """
     middle, clips = top * f32(0.5), sums[-1]
-    for n, row in enumerate(values):
+    for n in range(len(values)):
+        row = values[n]
         for i in range(row.size):
             row[i] = code = _code(row[i], codes_per_volt, top) - middle
-            clips[i] += f32(abs(code) == middle)
+            clips[i] += ONE if abs(code) == middle else ZERO
         for window in range(len(edges)):
             if edges[window, 0] <= n < edges[window, 1]:
                 total = sums[window]
