@@ -89,7 +89,7 @@ def observe(work: Singles, observer: Observer, n: int, belief: Singles, commands
         belief[ALONG + i] = scale * work[SIGNAL + i] + shift
         belief[ANGLES + i] = belief[ANGLES + L + i] = ZERO
     weigh(belief, believed, ZERO, True)
-    update(belief, believed, True, True)
+    update(belief, believed, True)
     now = _slot(commands, n)
     assumed = _slot(commands, n - observer.assumed_delay)
     actual = _slot(commands, n - observer.actual_delay)
@@ -104,7 +104,7 @@ def observe(work: Singles, observer: Observer, n: int, belief: Singles, commands
         belief[PENDING + i] += commands[now + np.uint64(i)] - played
         belief[ANGLES + i] = belief[ANGLES + L + i] = played
         belief[ENTRIES + i] = belief[ENTRIES + L + i] = belief[ENTRIES + 2 * L + i] = ONE
-    update(belief, observer.steps[-1], True, True)
+    update(belief, observer.steps[-1], True)
     for i in range(L):
         work[ANGLES + i] += first * commands[actual + np.uint64(i)]
         work[ANGLES + L + i] += second * commands[actual + np.uint64(i)]

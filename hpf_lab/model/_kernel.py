@@ -207,8 +207,8 @@ def _play(
                 lift(work)
                 if observing:
                     lift(memory.belief)
-            weigh(work, step, share, n < real_steps)
-            update(work, step, n < real_steps, n < loop.steps or step.pulse != 0 or observing)
+            weigh(work, step, share, not program.phased)
+            update(work, step, n < real_steps)
             if leaked:
                 hold_leaked(work)
         if next_jump < step.hazard:

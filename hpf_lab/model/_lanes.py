@@ -28,6 +28,8 @@ State = tuple[Row, Row, Row, Row]
 
 # A population that rounding took below zero would grow, if the record favoured it.
 FLOOR = f32(1e-18)
+_REAL, _COMPLEX, _TILTED, _DRIVEN = range(4)
+"""The kinds of step, from the least work to the most."""
 
 
 @inlined
@@ -116,37 +118,38 @@ def _dot(a: Row, b: Row) -> Any:
 
 
 @inlined
-def _evolved(v: Row, m: State, driven: bool, turning: bool, sine: Any, cosine: Any) -> Row:
-    """One qubit's drive and decay, then its turn about y."""
-    if driven:
+def _evolved(v: Row, m: State, kind: int, tilt: Any, sine: Any, cosine: Any) -> Row:
+    """One qubit's drive and decay, then its turn about y. ``tilt`` is a small turn about x."""
+    if kind == _DRIVEN:
         p0, p1, x, y = _dot(m[0], v), _dot(m[1], v), _dot(m[2], v), _dot(m[3], v)
     else:
         moved = m[0][1] * v[1] - m[1][0] * v[0]
+        if kind == _TILTED:
+            moved += (HALF * tilt) * v[3]
         p0, p1, x, y = v[0] + moved, v[1] - moved, v[2], v[3]
-    if not turning:
-        return p0, p1, x, y
     z = p0 - p1
+    if kind == _TILTED:
+        y -= tilt * z
     moved = (HALF - HALF * cosine) * z + (HALF * sine) * x
     return p0 - moved, p1 + moved, cosine * x + sine * z, y
 
 
 @inlined
-def _second_qubit_evolved(
-    s: State, m: State, driven: bool, turning: bool, work: Singles, i: int
-) -> State:
+def _second_qubit_evolved(s: State, m: State, kind: int, tilt: Any, work: Singles, i: int) -> State:
     sine, cosine = work[SINES + i], work[COSINES + i]
     return (
-        _evolved(s[0], m, driven, turning, sine, cosine),
-        _evolved(s[1], m, driven, turning, sine, cosine),
-        _evolved(s[2], m, driven, turning, sine, cosine),
-        _evolved(s[3], m, driven, turning, sine, cosine),
+        _evolved(s[0], m, kind, tilt, sine, cosine),
+        _evolved(s[1], m, kind, tilt, sine, cosine),
+        _evolved(s[2], m, kind, tilt, sine, cosine),
+        _evolved(s[3], m, kind, tilt, sine, cosine),
     )
 
 
 @inlined
-def _update(work: Singles, step: Step, real: bool, driven: bool, turning: bool) -> None:
-    """Pass the three flags as constants: each combination then compiles to a loop of its own."""
+def _update(work: Singles, step: Step, kind: int) -> None:
+    """Pass ``kind`` as a constant: each then compiles to a loop of its own."""
     first, second, f = _matrix(step.maps[0]), _matrix(step.maps[1]), step.factors
+    real, tilts = kind == _REAL, (step.about_x[0], step.about_x[1])
     factors = (
         _pair(f[0, 0], f[0, 1], real),
         _pair(f[1, 0], f[1, 1], real),
@@ -163,43 +166,35 @@ def _update(work: Singles, step: Step, real: bool, driven: bool, turning: bool) 
             _load_row(work, i, 3, real),
         )
         s = _measured(s, work, i, factors, real)
-        s = _transposed(_second_qubit_evolved(_transposed(s), first, driven, turning, work, i))
-        s = _second_qubit_evolved(s, second, driven, turning, work, L + i)
+        s = _transposed(_second_qubit_evolved(_transposed(s), first, kind, tilts[0], work, i))
+        s = _second_qubit_evolved(s, second, kind, tilts[1], work, L + i)
         _store_row(work, i, 0, real, s[0])
         _store_row(work, i, 1, real, s[1])
         _store_row(work, i, 2, real, s[2])
         _store_row(work, i, 3, real, s[3])
 
 
-@inlined
-def _aim(work: Singles) -> None:
-    large = False
+@called
+def update(work: Singles, step: Step, real: bool) -> None:
+    """Apply the `ENTRIES`, the step's drive and decay, and the turns by `ANGLES`, in that order."""
+    large, first, second = False, step.about_y[0], step.about_y[1]
+    for i in range(L):
+        work[ANGLES + i] += first
+        work[ANGLES + L + i] += second
     for i in range(2 * L):
         large |= abs(work[ANGLES + i]) > SMALL
         work[SINES + i], work[COSINES + i] = small_sincos(work[ANGLES + i])
     if large:
         for i in range(2 * L):
             work[SINES + i], work[COSINES + i] = sincos(work[ANGLES + i])
-
-
-@called
-def update(work: Singles, step: Step, real: bool, turning: bool) -> None:
-    """Apply the `ENTRIES`, the step's drive and decay, and the turns by `ANGLES`, in that order.
-
-    Unless ``turning``, the angles must be 0.
-    """
-    if step.driven and not (real or turning):
-        _update(work, step, False, True, False)
-        return
-    _aim(work)
-    if step.driven and real:
-        _update(work, step, True, True, True)
-    elif step.driven:
-        _update(work, step, False, True, True)
+    if step.driven:
+        _update(work, step, _DRIVEN)
     elif real:
-        _update(work, step, True, False, True)
+        _update(work, step, _REAL)
+    elif step.about_x[0] or step.about_x[1]:
+        _update(work, step, _TILTED)
     else:
-        _update(work, step, False, False, True)
+        _update(work, step, _COMPLEX)
 
 
 @inlined

@@ -25,9 +25,12 @@ STEP = np.dtype(
         ("signals", "f4", (2, 9)),
         # What all but the record does to each of COHERENCES: real and imaginary parts.
         ("factors", "f4", (6, 2)),
-        # Each qubit's drive and decay. Unless it is driven, its coherence's part is in factors.
+        # Each qubit's drive and decay. Unless it is strongly driven, only the decay of its
+        # populations is here: the rest is in factors, and in small turns about x and y.
         ("maps", "f4", (2, 4, 4)),
         ("driven", "i4"),
+        ("about_x", "f4", (2,)),
+        ("about_y", "f4", (2,)),
         # The running sum of the chances of each qubit's JUMPS, and the sum of all up to here.
         ("jumps", "f4", (2, 4)),
         ("hazard", "f4"),
@@ -85,6 +88,8 @@ class Program(NamedTuple):
     steps: Steps
     real_steps: int
     """For how many steps a real ρ stays real."""
+    phased: bool
+    """Whether the Kraus operators have phases."""
     coherent_steps: int
     """After so many steps each shot is put on one level, and only jumps from there."""
     across_share: np.float32

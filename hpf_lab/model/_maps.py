@@ -1,10 +1,15 @@
-"""The exact map of one qubit's drive and decay over a step: `operators.qubit_generator`'s."""
+"""What each step does to the state besides the record: the lost light, the drives and the decay.
 
+Rates come times the step's length. The Bloch equations are those of `operators.qubit_generator`.
+"""
+
+import cmath
 import math
 from typing import Any
 
-from ._fastmath import compiled, inlined
-from .operators import Floats
+from ._fastmath import Singles, called, compiled, inlined
+from ._layout import COHERENCES, LEVELS, Step, Steps
+from .operators import Complexes, Floats
 
 _Vector = tuple[Any, Any, Any, Any]
 _ORDER = 8
@@ -40,26 +45,99 @@ def _applied(m: tuple[_Vector, ...], v: _Vector) -> _Vector:
     )
 
 
+@called
+def _exact_map(
+    m: Singles, turn: Floats, down: float, up: float, decay: float, sudden: float
+) -> None:
+    """Of a ``sudden`` turn about z, and then the drive and decay."""
+    norm = abs(turn[0]) + abs(turn[1]) + abs(turn[2]) + down + up + abs(decay)
+    part, squarings = 1.0, 0
+    while part * norm > _LARGEST_NORM:
+        part, squarings = part / 2, squarings + 1
+    rates = part * turn[0], part * turn[1], part * turn[2], part * down, part * up, part * decay
+    c = (
+        _column((1.0, 0.0, 0.0, 0.0), *rates),
+        _column((0.0, 1.0, 0.0, 0.0), *rates),
+        _column((0.0, 0.0, 1.0, 0.0), *rates),
+        _column((0.0, 0.0, 0.0, 1.0), *rates),
+    )
+    for _ in range(squarings):
+        c = _applied(c, c[0]), _applied(c, c[1]), _applied(c, c[2]), _applied(c, c[3])
+    cosine, sine = math.cos(sudden), math.sin(sudden)
+    for row in range(4):
+        m[row, 0], m[row, 1] = c[0][row], c[1][row]
+        m[row, 2], m[row, 3] = (
+            cosine * c[2][row] + sine * c[3][row],
+            cosine * c[3][row] - sine * c[2][row],
+        )
+
+
+@called
+def _split(step: Step, qubit: int, turn: Floats, down: float, up: float, decay: float) -> bool:
+    """Take the step as the decay and a turn about z, and then small turns about x and y.
+
+    That is exact to first order in the drive. Returns whether the second order is too large.
+    """
+    half = turn[2] / 2
+    drive = complex(turn[0], turn[1])
+    if drive and half:
+        drive *= cmath.exp(1j * half) * (math.sin(half) / half)
+    step.about_x[qubit], step.about_y[qubit] = drive.real, drive.imag
+    share = -math.expm1(-down - up) / (down + up) if down + up else 0.0
+    step.maps[qubit, 0, 1], step.maps[qubit, 1, 0] = share * down, share * up
+    size = abs(turn[0]) + abs(turn[1])
+    return abs(drive.real) > 1e-3 or size > 0.1 or size * (size * abs(half) + 2 * abs(decay)) > 5e-5
+
+
+@inlined
+def _unrecorded(step: Step, row: int, column: int, exponent: complex, share: float) -> complex:
+    """The average state's ``exponent``, less what the Kraus operators give on average."""
+    signals = step.signals
+    x, y = float(signals[0, LEVELS[row]]), float(signals[1, LEVELS[row]])
+    u, v = float(signals[0, LEVELS[column]]), float(signals[1, LEVELS[column]])
+    recorded = (1 + share**2) * complex(-((x - u) ** 2 + (y - v) ** 2) / 2, y * u - x * v)
+    return exponent - (recorded + 1j * (1 - share**2) * (x * y - u * v)) / 4
+
+
 @compiled
-def fill_maps(maps: Floats, turns: Floats, down: Floats, up: Floats, dephasing: Floats) -> None:
-    """``maps`` has shape (steps, 2, 4, 4). The rates come times the step's length."""
-    for n in range(len(maps)):
+def fill_evolution(
+    steps: Steps,
+    exponents: Complexes,
+    share: float,
+    turns: Floats,
+    down: Floats,
+    up: Floats,
+    dephasing: Floats,
+    sudden: Floats,
+) -> None:
+    """Fill in the factors, maps and small turns of ``steps``, whose signals must be there.
+
+    Args:
+        exponents: Those of `ToneResponse`.
+        share: `Program.across_share`.
+        turns: By each qubit's drive about x, y and z: shape (steps, 2, 3).
+        sudden: Each qubit's turn about z at the step's start.
+    """
+    for n in range(len(steps)):
+        step = steps[n]
+        decays = (
+            (down[n, 0] + up[n, 0]) / 2 + dephasing[n, 0],
+            (down[n, 1] + up[n, 1]) / 2 + dephasing[n, 1],
+        )
         for q in range(2):
-            x, y, z = turns[n, q, 0], turns[n, q, 1], turns[n, q, 2]
-            jumps = down[n, q] + up[n, q]
-            norm = abs(x) + abs(y) + abs(z) + 2 * jumps + abs(dephasing[n, q])
-            squarings = math.ceil(math.log2(norm / _LARGEST_NORM)) if norm > _LARGEST_NORM else 0
-            part = 0.5**squarings
-            decay = part * (jumps / 2 + dephasing[n, q])
-            rates = part * x, part * y, part * z, part * down[n, q], part * up[n, q], decay
-            m = (
-                _column((1.0, 0.0, 0.0, 0.0), *rates),
-                _column((0.0, 1.0, 0.0, 0.0), *rates),
-                _column((0.0, 0.0, 1.0, 0.0), *rates),
-                _column((0.0, 0.0, 0.0, 1.0), *rates),
-            )
-            for _ in range(squarings):
-                m = _applied(m, m[0]), _applied(m, m[1]), _applied(m, m[2]), _applied(m, m[3])
-            for column in range(4):
-                for row in range(4):
-                    maps[n, q, row, column] = m[column][row]
+            step.driven |= _split(step, q, turns[n, q], down[n, q], up[n, q], decays[q])
+        # What multiplies each qubit's x + iy, as an exponent.
+        first = complex(-decays[0], turns[n, 0, 2] + sudden[n, 0])
+        second = complex(-decays[1], turns[n, 1, 2] + sudden[n, 1])
+        if step.driven:
+            first = second = 0j
+            for q in range(2):
+                _exact_map(step.maps[q], turns[n, q], down[n, q], up[n, q], decays[q], sudden[n, q])
+                step.about_x[q] = step.about_y[q] = 0
+        own = second, second, first, first, first + second, first + second.conjugate()
+        for number in range(6):
+            row, column = COHERENCES[number]
+            left = _unrecorded(step, row, column, exponents[n, row, column], share) + own[number]
+            size = math.exp(max(left.real, -20.0))
+            step.factors[number, 0] = size * math.cos(left.imag)
+            step.factors[number, 1] = size * math.sin(left.imag)

@@ -44,6 +44,8 @@ from ._layout import (
 
 L = LANES
 _LARGEST_LOG_WEIGHT = f32(20)
+_WEAK_SIGNAL = f32(0.16)
+"""Below this half signal, the short series are worth a try."""
 
 
 @called
@@ -124,55 +126,64 @@ def receive(work: Singles, step: Step, row: int) -> None:
 
 
 @inlined
-def _exponents(work: Singles, at: int, step: Step, level: int, share: Any, real: bool) -> bool:
-    """The logarithm of ``level``'s entry. Returns whether any shot's is beyond `SMALL`."""
+def _terms(step: Step, level: int, share: Any) -> tuple[Any, ...]:
+    """Half of ``level``'s signals, the same times ``share``, and the time for each detuning."""
     x, y = HALF * step.signals[0, level], HALF * step.signals[1, level]
-    shared_x, shared_y = share * x, share * y
-    bias = x * x + shared_y * shared_y
-    # The phase that the detunings give against |01>.
-    first, second = step.dt * f32(level // 3), step.dt * f32(level % 3 - 1)
-    large = False
-    for i in range(L):
-        along, across = work[ALONG + i], work[ACROSS + i]
-        size = work[at + i] = x * along - bias + (ZERO if real else shared_y * across)
-        large |= abs(size) > SMALL
-        if not real:
-            phase = first * work[DETUNING + i] + second * work[DETUNING + L + i]
-            phase = work[at + 3 * L + i] = phase + y * along - shared_x * across
-            large |= abs(phase) > SMALL
-    return large
+    return x, y, share * x, share * y, step.dt * f32(level // 3), step.dt * f32(level % 3 - 1)
 
 
 @inlined
-def _all_exponents(work: Singles, step: Step, share: Any, real: bool) -> bool:
-    return (
-        _exponents(work, ENTRIES, step, 0, share, real)
-        | _exponents(work, ENTRIES + L, step, 3, share, real)
-        | _exponents(work, ENTRIES + 2 * L, step, 4, share, real)
-    )
+def _logarithm(work: Singles, i: int, terms: tuple[Any, ...], real: bool) -> tuple[Any, Any]:
+    """The real and imaginary parts of the logarithm of an entry."""
+    x, y, shared_x, shared_y, first, second = terms
+    along, across = work[ALONG + i], work[ACROSS + i]
+    size = x * along - (x * x + shared_y * shared_y)
+    if real:
+        return size, ZERO
+    phase = first * work[DETUNING + i] + second * work[DETUNING + L + i]
+    return size + shared_y * across, phase + y * along - shared_x * across
+
+
+@inlined
+def _small_entry(work: Singles, i: int, at: int, terms: tuple[Any, ...], real: bool) -> Any:
+    """Returns the larger part of its logarithm, by which the caller must check the series."""
+    size, phase = _logarithm(work, i, terms, real)
+    if real:
+        work[at + i] = small_exp(size)
+        return abs(size)
+    entry, (sine, cosine) = small_exp(size), small_sincos(phase)
+    work[at + i], work[at + 3 * L + i] = entry * cosine, entry * sine
+    return max(abs(size), abs(phase))
+
+
+@inlined
+def _small_entries(work: Singles, terms: Any, real: bool) -> Any:
+    large = False
+    for i in range(L):
+        first = _small_entry(work, i, ENTRIES, terms[0], real)
+        second = _small_entry(work, i, ENTRIES + L, terms[1], real)
+        third = _small_entry(work, i, ENTRIES + 2 * L, terms[2], real)
+        large |= max(first, second, third) > SMALL
+    return not large
 
 
 @called
 def weigh(work: Singles, step: Step, share: np.float32, real: bool) -> None:
-    """The `ENTRIES` for the outcomes and the detunings. If ``real``, their real parts alone."""
-    sizes, phases = ENTRIES, ENTRIES + 3 * L
-    if (
-        _all_exponents(work, step, share, True)
-        if real
-        else _all_exponents(work, step, share, False)
-    ):
-        for i in range(3 * L):
-            limited = min(max(work[sizes + i], -_LARGEST_LOG_WEIGHT), _LARGEST_LOG_WEIGHT)
-            work[sizes + i] = exp(limited)
-        if real:
+    """The `ENTRIES` for the outcomes and the detunings. If ``real``, the imaginary parts stay 0."""
+    terms = _terms(step, 0, share), _terms(step, 3, share), _terms(step, 4, share)
+    if abs(terms[0][0]) < _WEAK_SIGNAL:
+        if real and _small_entries(work, terms, True):
             return
+        if not real and _small_entries(work, terms, False):
+            return
+    sizes, phases = ENTRIES, ENTRIES + 3 * L
+    for i in range(L):
+        for entry in range(3):
+            at = entry * L + i
+            work[sizes + at], work[phases + at] = _logarithm(work, i, terms[entry], False)
+    for i in range(3 * L):
+        work[sizes + i] = exp(min(max(work[sizes + i], -_LARGEST_LOG_WEIGHT), _LARGEST_LOG_WEIGHT))
+    if not real:
         for i in range(3 * L):
             size, (sine, cosine) = work[sizes + i], sincos(work[phases + i])
-            work[sizes + i], work[phases + i] = size * cosine, size * sine
-    elif real:
-        for i in range(3 * L):
-            work[sizes + i] = small_exp(work[sizes + i])
-    else:
-        for i in range(3 * L):
-            size, (sine, cosine) = small_exp(work[sizes + i]), small_sincos(work[phases + i])
             work[sizes + i], work[phases + i] = size * cosine, size * sine

@@ -9,15 +9,14 @@ from numpy.typing import ArrayLike
 from hpf_drivers import Estimator, InputError
 
 from ._fastmath import Singles, f32
-from ._layout import COHERENCES, LEVELS, STEP, Loop, Observer, Program, Steps, Tables
-from ._maps import fill_maps
+from ._layout import LEVELS, STEP, Loop, Observer, Program, Steps, Tables
+from ._maps import fill_evolution
 from .controls import Controls, Electronics, StepEstimator
 from .device import Device
 from .fields import ToneResponse, leaked_signals, tone_response
-from .operators import Complexes, Floats, initial_state, to_coordinates, z_turns
+from .operators import Complexes, Floats, initial_state, to_coordinates
 
 _NOTHING_ADDED = Electronics()
-_ROWS, _COLUMNS = np.transpose(COHERENCES)
 _POPULATION_TOLERANCE = 1e-4
 """How far a steady drive may still move a population, once shots count as collapsed."""
 
@@ -70,17 +69,19 @@ def compile_program(device: Device, controls: Controls, collapse: bool) -> Progr
     steps["jumps"], steps["hazard"] = chances.reshape(-1, 2, 4), np.cumsum(chances[:, -1])
 
     dephasing = dt[:, None] * device.dephasing_rates(controls.strength)
-    factors = _unrecorded(signals[:coherent, LEVELS], response.exponents[:coherent], share)
-    _evolve(steps[:coherent], factors, turns, down, up, dephasing, controls.z_turns)
+    fill_evolution(
+        steps[:coherent], response.exponents, share, turns, down, up, dephasing, controls.z_turns
+    )
 
     spread = _singles([math.sqrt(2) / np.array(device.slow_dephasing_time), extras.splitting]).T
     spread[:, 1] /= 2
     # Only turns about x and z, and complex signals, take a real state to a complex one.
     twisted = turns[..., ::2].any(axis=(1, 2)) | controls.z_turns.any(axis=1)
-    twisted |= signals.imag.any(axis=1) | bool(device.cavities or share or spread.any())
+    phased = bool(device.cavities or share or spread.any() or signals.imag.any())
     return Program(
         steps=steps,
-        real_steps=int(np.append(twisted, True).argmax()),
+        real_steps=0 if phased else int(np.append(twisted, True).argmax()),
+        phased=phased,
         coherent_steps=coherent,
         across_share=f32(share),
         across_seen=f32(seen),
@@ -123,42 +124,6 @@ def _coherent_steps(turns: Floats, controls: Controls, response: ToneResponse, f
     coherence = np.exp(np.cumsum(exponents + sudden, axis=0) - exponents)
     moved = np.abs(np.cumsum((drive[first:] * coherence)[::-1], axis=0))[::-1].sum(axis=1) / 2
     return first + int(np.flatnonzero(moved > _POPULATION_TOLERANCE).max(initial=-1)) + 1
-
-
-def _unrecorded(signals: Complexes, exponents: Complexes, share: float) -> Complexes:
-    """The average state's factors on `COHERENCES`, less what the Kraus operators give."""
-    one, other = signals[:, _ROWS], signals[:, _COLUMNS]
-    recorded = (1j * (one * other.conj()).imag - np.abs(one - other) ** 2 / 2) / 4
-    twist = (1 - share**2) / 4 * signals.real * signals.imag
-    left = exponents[:, _ROWS, _COLUMNS] - (1 + share**2) * recorded
-    left.imag -= twist[:, _ROWS] - twist[:, _COLUMNS]
-    left.real = np.maximum(left.real, -20)
-    return np.asarray(np.exp(left))
-
-
-def _evolve(
-    steps: Steps,
-    factors: Complexes,
-    turns: Floats,
-    down: Floats,
-    up: Floats,
-    dephasing: Floats,
-    sudden_turns: Floats,
-) -> None:
-    """Fill in ``factors`` and ``maps``. The rates are given times each step's length."""
-    count = len(steps)
-    maps = np.empty((count, 2, 4, 4))
-    fill_maps(maps, turns, down, up, dephasing)
-    if (turned := np.flatnonzero(sudden_turns[:count].any(axis=1))).size:
-        maps[turned] = maps[turned] @ z_turns(sudden_turns[turned])
-    driven = (np.abs(turns[:count, :, :2]) > 1e-9).any(axis=(1, 2))
-    # With no drive, a qubit's map only multiplies its x + iy, as the factors do.
-    first, second = np.where(driven, 1, (maps[..., 2, 2] + 1j * maps[..., 3, 2]).T)
-    factors = (
-        factors * np.array([second, second, first, first, first * second, first * second.conj()]).T
-    )
-    steps["maps"], steps["driven"] = maps, driven
-    steps["factors"][..., 0], steps["factors"][..., 1] = factors.real, factors.imag
 
 
 def _to_receiver(extras: Electronics, axis: Floats) -> Floats:
@@ -267,9 +232,10 @@ def _observer(task: StepEstimator, step_lengths: Floats) -> Observer:
     steps["mixing"][:, 0, 0] = per_noise * task.scale
     steps["background"][:-1, 0] = per_noise * task.shift
     dephasing = beliefs.dephasing + np.outer(strength - 1, [beliefs.link_dephasing, 0])
-    _evolve(
+    fill_evolution(
         steps,
-        _unrecorded(per_noise * response.signals, response.exponents, 0.0),
+        response.exponents,
+        0.0,
         np.zeros((count + 1, 2, 3)),
         np.outer(dt, beliefs.relaxation),
         still,

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+from numpy.typing import ArrayLike
 
 from hpf_drivers import FeedbackTable, InputError
 
@@ -20,6 +20,7 @@ _STEPS_IN_A_RING_DOWN = 6
 _USUAL_PULSE_LENGTH = 20e-9
 _STEP_TIMES_K = 0.005
 _USUAL_STEPS_AT_MOST = 20_000
+_TIME_CONSTANTS_TO_FORGET = 25
 
 
 def step_edges(table: FeedbackTable, device: Device, dt: float | None = None) -> Floats:
@@ -86,22 +87,19 @@ def gate_of(table: FeedbackTable, edges: Floats, ring_up_time: float) -> Floats:
     return np.asarray(late - early > 1e-6 * ring_up_time, dtype=float)
 
 
+def step_response_area(times: ArrayLike, delay: float, time_constant: float) -> Floats:
+    """The integral up to ``times`` of the response to a step, of a delay and a low-pass."""
+    since = np.maximum(np.subtract(times, delay), 0.0)
+    if time_constant <= 0:
+        return np.asarray(since)
+    return np.asarray(since + time_constant * np.expm1(-since / time_constant))
+
+
 def through_loop(values: Floats, dt: float, delay: float, time_constant: float) -> Floats:
     """The mean of the loop's output in each step, for an input that is constant within each."""
-
-    def ramp_response(times: Floats) -> Floats:
-        """The integral of the step response."""
-        since = np.maximum(times - delay, 0.0)
-        return np.asarray(
-            since + (time_constant * np.expm1(-since / time_constant) if time_constant else 0.0)
-        )
-
-    # Once the delay has passed the response to one step falls geometrically, so it is recursive.
-    ratio = math.exp(-dt / time_constant) if time_constant else 0.0
-    taps = min(math.ceil(delay / dt), len(values)) + 3
-    response = np.diff(ramp_response(dt * np.arange(-1, taps + 1)), 2) / dt
-    response[1:] -= ratio * response[:-1]
-    return np.asarray(lfilter(response, [1, -ratio], values))
+    taps = min(math.ceil((delay + _TIME_CONSTANTS_TO_FORGET * time_constant) / dt) + 2, len(values))
+    areas = step_response_area(dt * np.arange(-1, taps + 1), delay, time_constant)
+    return np.convolve(values, np.diff(areas, 2) / dt)[: len(values)]
 
 
 def continuous_action(table: FeedbackTable, edges: Floats, device: Device) -> Floats:
