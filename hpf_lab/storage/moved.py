@@ -24,7 +24,7 @@ class MovedValues:
     def __init__(self, dataset: DataSet, partial: bool) -> None:
         # Slow to import, and seldom needed.
         import xarray as xr
-        from cf_xarray import decode_compress_to_multi_index
+        from cf_xarray.coding import decode_compress_to_multi_index
 
         self._partial = partial
         database = Path(str(dataset.path_to_db))
@@ -40,7 +40,9 @@ class MovedValues:
                 problem = f"cannot be read ({error})"
                 continue
             if values.attrs.get("guid") == dataset.guid:
-                self.path, self._values = path, decode_compress_to_multi_index(values)
+                self.path = path
+                # QCoDeS lists in this form the points of two axes that fill no grid.
+                self._values = decode_compress_to_multi_index(values)  # type: ignore[no-untyped-call]
                 return
             problem = "holds another run"
         raise InputError(
@@ -53,7 +55,8 @@ class MovedValues:
         measured = self._values.get(beside or name)
         if measured is None or name not in self._values:
             return np.zeros(0)
-        values = self._values[name].variable.set_dims(dict(measured.sizes)).values.ravel()
+        spread = self._values[name].variable.set_dims(dict(measured.sizes))
+        values: NDArray[Any] = spread.values.ravel()
         if not self._partial:
             return values
         # QCoDeS pads with NaN a variable that stopped sooner than others, and a grid's holes.

@@ -101,7 +101,7 @@ def calls(station, calibration):
         "history": lambda f: f(**db),
         "compare": lambda f: f(calibration, "latest", **db),
         "monitor": lambda f: f(station, "1ms", "none", update=False, **reuse),
-        "tune": lambda f: f(station, calibration=calibration, max_time="10s", **db),
+        "tune": lambda f: f(station, calibration=calibration, max_time="16s", **db),
         "recover": lambda f: f("recovery.sqlite", **db),
         "design": lambda f: f(calibration),
         "predict": lambda f: f(calibration, shots=64),
