@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hpf_drivers import FeedbackTable
 
-from .._base.errors import HpfWarning
+from .._base.errors import HpfWarning, InputError
 from .._base.identity import run_name
 from .._base.progress_bar import showing_progress
 from .._base.units import MAX_SHOTS, Quantity, checked_seed, count, optional
@@ -17,6 +17,8 @@ from ..protocols.aim import outcome_of
 from ..protocols.design import as_protocol, playable_table
 from ..results.calibration import Calibration
 from ..results.constraints_of import constraints_of
+
+Playable = str | Protocol | FeedbackTable
 
 
 def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constraints]:
@@ -31,6 +33,17 @@ def device_and_constraints(source: Device | Calibration) -> tuple[Device, Constr
     return source.device(), constraints_of(source.settings, source.known)
 
 
+def _device_first(
+    device: Device | Calibration | Playable, protocol: Playable
+) -> tuple[Device | Calibration, Playable]:
+    """The two arguments, of which the first may have been left out for the paper's device."""
+    if isinstance(device, Device | Calibration):
+        return device, protocol
+    if isinstance(device, str | Protocol | FeedbackTable) and protocol == "continuous":
+        return Device.paper(), device
+    raise InputError(f"the device must be a Device or a Calibration, not {device!r}")
+
+
 def least_latency(source: Device | Calibration) -> float:
     """That of the controller of ``source``, which is left when the cables have no delay."""
     return 0.0 if isinstance(source, Device) else source.settings.latency
@@ -43,12 +56,11 @@ def is_simulated(source: Device | Calibration | None) -> bool:
 
 def aim_of(postselect: str | None, keep: Quantity) -> Aim:
     """The checked selection. With no ``postselect``, the median keeps the fraction ``keep``."""
-    selection = checked_selection(postselect or "median", keep)
-    return Aim(selection.method, selection.keep)
+    return checked_selection(postselect or "median", keep).aim
 
 
 def design(
-    device: Device | Calibration,
+    device: Device | Calibration | str | Protocol | FeedbackTable,
     protocol: str | Protocol | FeedbackTable = "continuous",
     *,
     duration: Quantity | None = None,
@@ -62,11 +74,12 @@ def design(
     """Design the table that a run would play.
 
     Args:
-        device: The figures to design for. A calibration brings its station's limits.
+        device: The figures to design for. A calibration brings its station's limits. A protocol
+            in this place is for the paper's device.
         protocol: A name or a `Protocol`. A finished table is only fitted to the constraints.
         duration: From the prepared state to tomography. By default the protocol's own.
         steps: The number of windows, for a protocol that has them.
-        optimize_for: For ``optimized`` and ``estimator``: ``all`` shots, or those ``kept``.
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``.
         postselect: What keeps them: ``median`` (the default) or ``filter``.
         keep: The fraction that is kept.
         constraints: What the instruments allow, in place of what ``device`` says.
@@ -75,6 +88,7 @@ def design(
     Returns:
         The table.
     """
+    device, protocol = _device_first(device, protocol)
     figures, usual = device_and_constraints(device)
     wanted, aim = as_protocol(protocol, duration, steps, optimize_for), aim_of(postselect, keep)
     with showing_progress(progress):
@@ -82,7 +96,7 @@ def design(
 
 
 def predict(
-    device: Device | Calibration,
+    device: Device | Calibration | str | Protocol | FeedbackTable,
     protocol: str | Protocol | FeedbackTable = "continuous",
     *,
     duration: Quantity | None = None,
@@ -99,11 +113,12 @@ def predict(
     """Fidelity and concurrence against time, by the model alone.
 
     Args:
-        device: The figures. A calibration brings its station's limits.
+        device: The figures. A calibration brings its station's limits. A protocol
+            in this place is for the paper's device.
         protocol: A name, a `Protocol` or a table.
         duration: From the prepared state to tomography. By default the protocol's own.
         steps: The number of windows, for a protocol that has them.
-        optimize_for: For ``optimized`` and ``estimator``: ``all`` shots, or those ``kept``.
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``.
         postselect: ``median`` or ``filter``, to predict the state of the kept shots as well.
         keep: The fraction that is kept.
         constraints: What the instruments allow, in place of what ``device`` says.
@@ -119,6 +134,7 @@ def predict(
     >>> round(float(predict(Device(k=1e6), duration="1us").fidelity[-1]), 4)  # 1 - exp(-2)/2
     0.9323
     """
+    device, protocol = _device_first(device, protocol)
     shots, step = count(shots, "shots", 2, MAX_SHOTS), optional(dt, "s", "dt")
     seed, (figures, usual) = checked_seed(seed), device_and_constraints(device)
     wanted, aim = as_protocol(protocol, duration, steps, optimize_for), aim_of(postselect, keep)

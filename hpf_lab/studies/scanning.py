@@ -82,7 +82,7 @@ def scan(
         protocol: A name or a `Protocol`.
         duration: From the prepared state to tomography, unless it is varied.
         steps: The number of windows, for a protocol that has them.
-        optimize_for: For ``optimized`` and ``estimator``: ``all`` shots, or those ``kept``. The
+        optimize_for: For a protocol that tunes itself: ``all`` shots, or those ``kept``. The
             fidelity and concurrence are then those of the kept shots.
         postselect: What keeps them: ``median`` (the default) or ``filter``.
         keep: The fraction that is kept.

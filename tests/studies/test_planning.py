@@ -3,6 +3,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hpf_lab
@@ -122,3 +123,10 @@ def test_plan_says_so_if_the_latency_leaves_no_time_for_any_protocol():
     with hpf_lab.load_station("qblox-rf-emulated") as station:
         with pytest.raises(InputError, match=r"no protocol of this station fits in 0\.1 us"):
             hpf_lab.plan(station, Device.paper(), max_duration="100ns", seed=1)
+
+
+def test_a_protocol_alone_is_for_the_papers_device():
+    alone, named = hpf_lab.design("discrete"), hpf_lab.design(hpf_lab.Device.paper(), "discrete")
+    assert np.array_equal(alone.windows[0].angles, named.windows[0].angles)
+    with pytest.raises(hpf_lab.InputError, match="must be a Device or a Calibration"):
+        hpf_lab.predict("paper", "none")
