@@ -107,8 +107,12 @@ def efficiency_on_i(simulated):
     return simulated.eta() * (1 + across**2 * off) / (1 + noise * off)
 
 
-def true_figures(simulated):
+def true_figures(simulated, calibration):
     device = simulated.figures()
+    # What the null leaves of the leakage adds to the tone.
+    tone = cmath.rect(simulated.reference_amplitude(), calibration["tone_phase"].value)
+    left = simulated.tone_offset + complex(simulated.tone_leakage_i(), simulated.tone_leakage_q())
+    device = replace(device, k=device.k * abs(1 + left / tone) ** 2)
     cavities = device.cavities
     truth = {
         "k": device.k,
@@ -148,7 +152,8 @@ def one_device(seed, folder):
     with hpf_lab.load_station(settings=settings) as station:
         result = hpf_lab.run(station, postselect="none", seed=seed, db=Path(folder, f"{seed}.db"))
         reached = float(fidelity(station.device.true_state(shots=200_000)))
-        truth, device = true_figures(station.device), station.device.figures()
+        truth = true_figures(station.device, result.calibration)
+        device = station.device.figures()
     known = replace(device, eta=truth["eta"], cavities=device.cavities.balanced())
     best = hpf_lab.predict(known, shots=200_000, seed=seed).fidelity[-1]
     found = {name: result.calibration[name] for name in truth if name in result.calibration}

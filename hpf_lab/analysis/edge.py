@@ -20,7 +20,6 @@ _LEFT_OUT = 0.04
 """The part of the step that the shapes may miss: saturation, echoes and the qubits' decay."""
 _LEAST_RINGING = 0.06
 """Cavities move the signal by more than this part of the step, unless a low-pass hides them."""
-_HIDING = 15e-9
 _RATE = 1e7
 _RINGING_STARTS = tuple(
     {"decay_1": decay, "decay_2": 1.1 * decay, "beat_1": first, "beat_2": second}
@@ -143,8 +142,8 @@ def fit_edge(starts: Floats, width: float, signal: Complexes, errors: Floats, ne
         error = math.hypot(min(arrival.error, 2 * width), value - near - width / 2)
         arrival = Figure(value=value, error=error, unit="s")
     rings, smoothing = bool(apart > _LEAST_RINGING * step), best.values.get("smoothing", 0.0)
-    if not rings and smoothing > _HIDING:
+    if not rings and smoothing > width:
         # Behind a narrow amplifier, wide cavities only delay the edge, by up to its own rise.
-        error = math.hypot(arrival.error, smoothing / 3)
+        error = math.hypot(arrival.error, smoothing / 3, width / 2)
         return Edge(best, Figure(value=arrival.value, error=error, unit="s"), rings=True)
     return Edge(best, arrival, rings)

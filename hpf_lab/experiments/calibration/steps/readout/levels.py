@@ -156,8 +156,10 @@ class ReadoutPhase(Experiment):
             min(max(wanted, _SHORTEST + lost), self.settings.max_readout_length)
         )
         share = max(1 - lost / length, 0.05)
-        sign = math.copysign(1, late.real)
-        turn = -cmath.phase(sign * late)
+        # Once there is a gain its sign is kept, since the loop's figures rest on it.
+        before = 0.0 if self.known.readout_gain.is_known else self.known.tone_phase.value
+        sign = math.copysign(1, (late * cmath.exp(-1j * before)).real)
+        turn = -before - cmath.phase(sign * late * cmath.exp(-1j * before))
         middle = (data["ground_i"] + data["excited_i"])[:, 1] / 2
         offset = middle.mean() + (Turned.of(middle).along(0.0) * cmath.exp(1j * turn)).real
         figures = {
