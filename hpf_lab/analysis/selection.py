@@ -9,6 +9,7 @@ from hpf_drivers import InputError
 
 from .._base.units import Quantity, optional, quantity
 from ..protocols import Aim
+from ..results import version_1
 from ..results.analysis import Analysis, Estimate, Point, Selection
 from ..results.calibration import Calibration
 from .drift import drift_of
@@ -84,8 +85,8 @@ def analyse_shots(
         # A run that is too short to measure its own apparatus claims nothing.
         if shots.probed and not outcomes.qubits:
             return estimate.with_bound(0.0)
-        unknown = 0.0 if calibration.readout.excited else calibration.excited_population
-        return estimate.with_bound(0.25 + (estimate.fidelity_bound - 0.25) * (1 - 2 * unknown) ** 2)
+        bound = estimate.fidelity_bound
+        return estimate.with_bound(version_1.bound(bound, calibration.known, calibration.readout))
 
     everything = np.ones(len(settings), bool)
     analysis = Analysis(
