@@ -101,7 +101,7 @@ def tune(**options: Any) -> str:
 @click.command()
 @option("--for length", "T", "How long to go on, as in 8h. Simulated, it is fridge time.", "10min")
 @option("--every", "T", "From the start of one run to the next. By default there is no pause.")
-@option("--tolerance", "X", "The loss of F that calls for an update.", 0.004)
+@option("--tolerance", "X", "The loss of F that calls for an update.", 0.003)
 @together(_no_update, _what, shared.shots, shared.post_selection)
 @together(shared.plot("F and C against the clock."), _where)
 def monitor(**options: Any) -> str:

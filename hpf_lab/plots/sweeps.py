@@ -35,7 +35,10 @@ def _label(axis: Axis) -> str:
 def _places(axis: Axis, points: Sequence[SweepPoint]) -> Any:
     if not axis.is_numeric:
         return np.array([axis.values.index(point.at[axis.name]) for point in points], float)
-    values = [x.duration if axis.name == "duration" else x.at[axis.name] for x in points]
+    # A duration is rounded to the instruments' grid, and k is only aimed at.
+    values = [
+        getattr(x, axis.name) if axis.name in ("duration", "k") else x.at[axis.name] for x in points
+    ]
     return np.array(values, float) / axis.handy_unit[0]
 
 

@@ -89,12 +89,14 @@ class SweepPoint:
         duration: Of the table that was played.
         figures: ``fidelity``, ``concurrence``, their ``_error`` and their ``predicted_`` values,
             of all shots. Those of the kept shots have ``postselected_`` in front.
+        k: As the point's calibration measured it, if that is known.
     """
 
     at: Mapping[str, Value]
     guid: str
     duration: float
     figures: Mapping[str, float]
+    k: float | None = None
 
     @classmethod
     def of(
@@ -111,7 +113,8 @@ class SweepPoint:
             figures[KEPT + "predicted_fidelity"] = kept.fidelity
             figures[KEPT + "predicted_fidelity_error"] = kept.fidelity_error
             figures[KEPT + "predicted_concurrence"] = kept.concurrence
-        return cls(at, guid or result.guid, result.table.duration, figures)
+        k = result.calibration.known.k.value
+        return cls(at, guid or result.guid, result.table.duration, figures, k)
 
     def text(self, name: str) -> str:
         """The figure ``name`` with its error, or nothing if the point lacks it."""
@@ -198,6 +201,7 @@ class Sweep(ShownAsHtml):
             "axes": {axis.name: axis.values for axis in self.axes},
             **{axis.name: self[axis.name] for axis in self.axes},
             "time": [point.duration for point in self.points],
+            "calibrated_k": [point.k for point in self.points],
             **{name: self[name] for name in names},
             "runs": [result.to_dict() for result in self.results],
             "lacking": [point["guid"] for point in self.lacking],

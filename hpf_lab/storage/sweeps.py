@@ -19,7 +19,12 @@ from .writing import Database, RunWriter
 
 SWEEP = "sweep"
 CLOCK = Axis(name="clock", label="Time since the start", unit="s", values=[])
-_PLAYED, _MEMBER = "played_duration", "member"
+_PLAYED, _K, _MEMBER = "played_duration", "calibrated_k", "member"
+_BESIDE_THE_FIGURES = (
+    (_PLAYED, "Duration as played", "s"),
+    (_K, "Measurement strength k, as calibrated", "1/s"),
+    (_MEMBER, "Place among the members", ""),
+)
 _AXES, _EVENTS = TypeAdapter(list[Axis]), TypeAdapter(list[Event])
 
 
@@ -37,7 +42,7 @@ class SweepWriter:
         # The link comes first, so that after a kill every row has its run.
         self.run.annotate(members=" ".join(each.guid for each in self.points))
         row = {axis.column: point.at[axis.name] for axis in self._axes}
-        row |= {_PLAYED: point.duration, _MEMBER: len(self.points) - 1}
+        row |= {_PLAYED: point.duration, _K: point.k or math.nan, _MEMBER: len(self.points) - 1}
         self.run.add({name: np.array([value]) for name, value in {**row, **point.figures}.items()})
 
     def note(self, event: Event) -> None:
@@ -63,7 +68,7 @@ def writing_sweep(
     measured = [
         (x, label, "") for x, label in POINT_LABELS.items() if postselected or KEPT not in x
     ]
-    measured += [(_PLAYED, "Duration as played", "s"), (_MEMBER, "Place among the members", "")]
+    measured += _BESIDE_THE_FIGURES
     variables = [Variable(axis.column, axis.label, axis.unit) for axis in axes] + [
         Variable(*described, against, size or None) for described in measured
     ]
@@ -89,6 +94,7 @@ def points_of(stored: StoredRun) -> list[SweepPoint]:
     places = {axis.name: _column(stored, axis.column, "fidelity") for axis in axes}
     durations = _column(stored, _PLAYED) if axes else _column(stored, "duration", "fidelity")
     figures = {name: values for name in POINT_LABELS if (values := _column(stored, name))}
+    strengths = _column(stored, _K)
     members = stored.metadata.get("members", "").split()
     # An export may have sorted the rows. A killed sweep may name one run more than it has rows.
     numbers = _column(stored, _MEMBER) if axes else range(len(durations))
@@ -98,6 +104,7 @@ def points_of(stored: StoredRun) -> list[SweepPoint]:
             members[int(number)],
             durations[row],
             {name: values[row] for name, values in figures.items()},
+            strengths[row] if strengths else None,
         )
         for number, row in sorted((x, row) for row, x in enumerate(numbers) if not math.isnan(x))
     ]

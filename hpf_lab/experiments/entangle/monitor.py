@@ -136,7 +136,7 @@ class _Monitor:
             self.note("fault", f"the old calibration stays, after this refusal: {error}")
             return
         renewal = self.series.calibration.renewal
-        repeated = ", ".join(renewal.repeated) if renewal else "all"
+        repeated = ", ".join(map(repr, renewal.repeated)) if renewal else "all"
         outcome = f"repeated {repeated}" if repeated else "it held"
         self.note("update", f"checked the calibration, since {self.reason}: {outcome}")
         self.watch, self.job = DriftWatch(watch.tolerance), replace(self.job, designs={})
@@ -196,7 +196,7 @@ def monitor(
     *,
     every: Quantity = 0.0,
     update: bool = True,
-    tolerance: Quantity = 0.004,
+    tolerance: Quantity = 0.003,
     duration: Quantity | None = None,
     steps: int | None = None,
     optimize_for: str | None = None,

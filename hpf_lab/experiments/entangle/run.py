@@ -17,9 +17,6 @@ from ..calibration.calibrate import working
 from ..calibration.reuse import DEFAULT_SAMPLE, reused_calibration
 from .run_request import Job, checked_error, checked_shots
 from .series import Series
-from .sweep import sweep
-
-__all__ = ["run", "sweep"]
 
 
 def run(
