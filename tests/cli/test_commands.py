@@ -141,6 +141,13 @@ def test_predict_leaves_out_what_is_not_given(cli):
         ("run --shots 360 --keep 0.001", "fewer than the 36"),
         ("run --station rack-emulated --set awg.q1.intermediate_frequency=1MHz", "baseband"),
         ("sweep --plot a.txt", ".png"),
+        ("sweep --vary axis=0 --vary axis=1", "twice"),
+        ("sweep --vary duration=1us --duration 2us", "leave out --duration"),
+        ("sweep --vary protocl=none", "Did you mean 'protocol'"),
+        ("sweep --resume", "no database"),
+        ("tune --protocol none", "nothing to tune"),
+        ("monitor --for 0", "above 0"),
+        ("plot 1 -o a.txt", ".png"),
         ("analyze 1", "no database"),
         ("recover absent", "no recovery file"),
         ("run --optimize-for kept", "applies to the protocol"),
@@ -214,3 +221,23 @@ def test_reproduce_draws_six_figures(cli):
 
 def test_the_public_names_all_exist():
     assert all(getattr(hpf_lab, name).__name__ == name for name in hpf_lab.__all__)
+
+
+def test_a_sweep_and_a_density_matrix_each_take_one_command(cli, calibration_db):
+    shutil.copy(calibration_db, "hpf-lab.db")
+    axes = "--vary protocol=none,discrete --vary gain_scale=-1 --steps 1 --duration 1us"
+    words = f"sweep {axes} --calibration latest --shots 360 --postselect none --json".split()
+    outcome = cli(*words, "--plot", "sweep.svg")
+    found = outcome.json
+    assert "2 points of protocol and gain_scale, in 0." in outcome.err
+    assert found["axes"] == {"protocol": ["none", "discrete"], "gain_scale": [-1]}
+    assert len(found["fidelity"]) == 2
+    assert found["predicted_fidelity"] == [x["predicted_fidelity"] for x in found["runs"]]
+    assert [(x["protocol"], x["gain_scale"]) for x in found["runs"]] == [
+        ("none", -1),
+        ("discrete", -1),
+    ]
+    assert "Gain scale" in Path("sweep.svg").read_text(encoding="utf-8")
+    path = cli("plot", found["runs"][0]["run_id"], "-o", "state.svg", "--json").json["plot"]
+    assert "Im ρ, all shots" in Path(path).read_text(encoding="utf-8")
+    assert "takes one run" in cli("plot", found["run_id"], "--kind", "states").err

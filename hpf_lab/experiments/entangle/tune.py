@@ -3,12 +3,13 @@
 import itertools
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from qcodes.station import Station
 
-from hpf_drivers import FeedbackTable, InputError, LimitError
+from hpf_drivers import FeedbackTable, InputError
 
 from ..._base.progress import show_status, track
 from ..._base.units import Quantity, quantity, with_error
@@ -29,12 +30,14 @@ from ..calibration.update import store_trims
 from .compile import compile_job
 from .fidelity_probe import FidelityProbe
 from .knobs import arguments_of, job_of
+from .loop_needs import loop_needs
 from .prediction import RunModel
 from .series import Series
 from .trims import TRIM_NAMES, trims_of
 
 # Shares of the time allowed. A round has 14 probes at most.
-_ROUGH_PROBE, _FINE_PROBE, _JUDGING, _LAST_RUN = 0.004, 0.012, 0.16, 0.08
+_ROUGH_PROBE, _FINE_PROBE = 0.004, 0.012
+_SEARCH, _JUDGING, _LAST_RUN = 0.72, 0.16, 0.08
 _NEAR_THE_TOP, _AT_THE_TOP = 0.01, 0.002
 _ERRORS_TO_ACCEPT = 2.0
 _FEWEST_SHOTS = 600
@@ -59,21 +62,24 @@ class _Search:
         steps = {"gain": _GAIN_STEP, "axis": _PHASE_STEP, "frequency": frequency}
         return np.array([steps[name.split("_")[1]] for name in self.names])
 
+    @cached_property
+    def _top_gain(self) -> float:
+        """The largest gain trim that the multipliers can be given."""
+        needs = loop_needs(self.probe.table, self.probe.calibration, self.probe.bench.settings)
+        return 0.999 / needs.amplification if needs else math.inf
+
     def trims_at(self, place: Floats) -> dict[str, float]:
         trims = trims_of(self.probe.calibration)
         for name, offset in zip(self.names, (place * self._steps).tolist(), strict=True):
-            trims[name] = trims[name] * math.exp(offset) if "gain" in name else trims[name] + offset
+            if "gain" in name:
+                trims[name] = min(trims[name] * math.exp(offset), max(trims[name], self._top_gain))
+            else:
+                trims[name] += offset
         return trims
 
     def measure(self, writer: RunWriter, place: Floats, shots: int, round_: int) -> Figure:
         trims = self.trims_at(place)
-        try:
-            sequence = self.probe.compiled(trims)
-        except LimitError as error:
-            gains = " and ".join(f"{x:.3g}" for name, x in trims.items() if "gain" in name)
-            error.add_note(f"The search had reached the gain trims {gains}. No trim was stored.")
-            raise
-        found = self.probe.measure(sequence, shots)
+        found = self.probe.measure(self.probe.compiled(trims), shots)
         row = {"fidelity": found.value, "fidelity_error": found.error, "round": round_}
         row |= {name: trims[name] for name in self.names}
         for name, value in row.items():
@@ -86,7 +92,7 @@ class _Search:
     def climb(self, writer: RunWriter, climber: Climber, shots: float) -> tuple[Floats, Floats]:
         """Where the search ends, and the error of that, with ``shots`` for the whole tuning."""
         place = errors = np.zeros(len(self.names))
-        share, left, size = _ROUGH_PROBE, 1 - _JUDGING - _LAST_RUN, len(climber.probes(place))
+        share, left, size = _ROUGH_PROBE, _SEARCH, len(climber.probes(place))
         for round_ in itertools.count(1):
             share = min(share, left / size)
             if share < _ROUGH_PROBE:
@@ -210,7 +216,7 @@ def tune(
                 series.calibration = store_trims(
                     bench, database, first, search.figures(place, errors)
                 )
-            last = min(job.shots, int(0.95 * _LAST_RUN * seconds * job.shots / whole.fridge_time))
+            last = min(job.shots, int(_LAST_RUN * seconds * job.shots / whole.fridge_time))
             result, _ = series.play(replace(job, shots=last), stage=1)
             verdict = Verdict(
                 before=before,

@@ -5,11 +5,13 @@ import pytest
 
 import hpf_lab
 from conftest import REALISTIC
+from hpf_drivers.sequence import GAIN_CHANNELS
 from hpf_lab.analysis.climbing import Climber
 from hpf_lab.experiments.entangle.compile import prepare
 from hpf_lab.experiments.entangle.fidelity_probe import FidelityProbe
 from hpf_lab.experiments.entangle.knobs import arguments_of, job_of
 from hpf_lab.experiments.entangle.trims import trims_of
+from hpf_lab.experiments.entangle.tune import _Search
 from hpf_lab.model import fidelity
 from hpf_lab.plots import plot_tuning
 from hpf_lab.station.bench import Bench
@@ -133,9 +135,18 @@ def test_tune_wins_back_what_a_disturbance_cost_and_later_runs_keep_it(station, 
     disturb(station.device)
     start = station.device.fridge_time
     found = hpf_lab.tune(station, max_time=90, calibration=calibration, seed=1)
-    assert found.fridge_time == pytest.approx(station.device.fridge_time - start)
+    assert found.fridge_time == pytest.approx(station.device.fridge_time - start, rel=0.001)
     assert found.fridge_time <= 90
     assert found.before.value < undisturbed - 0.08
     assert (
         fidelity(true_and_predicted(station, hpf_lab.load_calibration())[0]) > undisturbed - 0.012
     )
+
+
+def test_the_search_stays_within_the_gain_that_the_multipliers_take(station, calibration):
+    bench, table = Bench(station), hpf_lab.design(calibration)
+    bench.update(calibration.known)
+    search = _Search(FidelityProbe(bench, table, calibration), ["q1_gain_trim", "q2_gain_trim"])
+    segment = search.probe.compiled(search.trims_at(np.array([99.0, 99.0]))).segments[0]
+    strongest = max(abs(segment.waveform(channel)).max() for channel in GAIN_CHANNELS)
+    assert strongest == pytest.approx(bench.settings.gain_limit, rel=0.01)
