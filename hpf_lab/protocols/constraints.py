@@ -57,7 +57,8 @@ class Constraints:
             return self
         shared = {x.name for x in fields(self)} & {x.name for x in fields(controller)}
         limits = {name: getattr(controller, name) for name in shared}
-        return replace(self, **limits | {"latency": max(self.latency, controller.latency)})
+        limits["latency"] = max(self.latency, controller.latency)
+        return replace(self, **limits)
 
     @property
     def dead_time(self) -> float:

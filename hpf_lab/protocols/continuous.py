@@ -21,14 +21,7 @@ _KNOTS = 201
 
 
 def natural_gain(device: Device) -> float:
-    """The scale of every useful gain.
-
-    Args:
-        device: The figures.
-
-    Returns:
-        4ηk in 1/s, which is the best P(0) from |++>.
-    """
+    """The scale of every useful gain, in 1/s: 4ηk, which is the best P(0) from |++>."""
     return 4 * device.signal_rate
 
 
@@ -85,16 +78,7 @@ def aslo_gain(device: Device, duration: float, initial: str = "plus") -> Curve:
 
 
 def best_constant_gain(device: Device, duration: float, initial: str = "plus") -> float:
-    """The constant P with the highest final fidelity, ignoring the loop's lag.
-
-    Args:
-        device: The figures.
-        duration: In s.
-        initial: The state to start from.
-
-    Returns:
-        The gain in 1/s.
-    """
+    """The constant P, in 1/s, with the highest final fidelity if the loop had no lag."""
     dynamics, start = AverageDynamics(memoryless(device, duration)), start_of(initial)
     measured = max(duration - device.ring_up_time, duration / 2)
 
@@ -125,43 +109,20 @@ def constant_steady_state(gain: float, k: float, eta: float) -> float:
 
 
 def tone_for_feedback(request: Request, duration: float) -> Curve | None:
-    """The calibrated tone, ended early enough that the cavities' last signal is fed back too.
-
-    Args:
-        request: The device and the timing grid.
-        duration: When the feedback ends, in s.
-
-    Returns:
-        The strength, or ``None`` where there are no cavities and the tone is on throughout.
-    """
+    """A tone that ends early, so that the cavities' last signal is fed back; None without any."""
     early = request.constraints.floor(min(request.device.ring_up_time, duration / 2))
     return switched_tone([(0.0, duration - early, 1.0)]) if early else None
 
 
 def continuous_table(request: Request) -> FeedbackTable:
-    """The paper's protocol.
-
-    Args:
-        request: What to design for.
-
-    Returns:
-        A table with the ASLO gain.
-    """
+    """The paper's protocol: a table with the ASLO gain."""
     duration = request.duration_or_default
     gain = aslo_gain(request.device, duration, request.initial)
     return request.table(duration, gain=gain, strength=tone_for_feedback(request, duration))
 
 
 def continuous_durations(request: Request, longest: float) -> list[float | None]:
-    """The duration at which the paper's protocol peaks.
-
-    Args:
-        request: What to design for.
-        longest: In s.
-
-    Returns:
-        A list of that one duration.
-    """
+    """A list of the one duration at which the paper's protocol peaks."""
     return [best_duration(continuous_table, request, longest)]
 
 

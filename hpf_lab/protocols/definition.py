@@ -129,14 +129,7 @@ def definitions() -> list[ProtocolDefinition]:
 
 
 def definition_of(name: str) -> ProtocolDefinition:
-    """Look a protocol up.
-
-    Args:
-        name: As it was registered.
-
-    Returns:
-        Its definition.
-    """
+    """The definition that was registered under ``name``."""
     if name in _definitions:
         return _definitions[name]
     if name in PROTOCOLS:

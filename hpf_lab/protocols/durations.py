@@ -19,29 +19,13 @@ WORTH_WAITING = 0.0005
 
 
 def shortest_good(durations: ArrayLike, fidelities: ArrayLike) -> float:
-    """Choose among durations.
-
-    Args:
-        durations: Rising, in s.
-        fidelities: What each gives.
-
-    Returns:
-        The first duration that is as good as the best, to within 0.0005.
-    """
+    """The first of the rising ``durations`` whose fidelity is within 0.0005 of the best."""
     good = np.asarray(fidelities) >= np.max(fidelities) - WORTH_WAITING
     return float(np.asarray(durations)[good][0])
 
 
 def usual_durations(request: Request, longest: float) -> list[float | None]:
-    """Durations to compare for a protocol of which nothing else is known.
-
-    Args:
-        request: Its device sets the shortest.
-        longest: In s.
-
-    Returns:
-        Twelve durations in equal ratios.
-    """
+    """Twelve durations in equal ratios, for a protocol of which nothing else is known."""
     return list(np.geomspace(min(0.4 / request.device.k, longest / 2), longest, 12).tolist())
 
 

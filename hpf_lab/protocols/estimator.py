@@ -76,15 +76,7 @@ def _is_shaped(request: Request) -> bool:
 
 
 def estimator_table(request: Request) -> FeedbackTable:
-    """Tell the estimator the device's figures, and choose its tone.
-
-    Args:
-        request: What to design for.
-
-    Returns:
-        A table with the calibrated tone. If the constraints allow a stronger one, or
-        ``optimize_for`` is given, the tone and any duration left open are optimised.
-    """
+    """The estimator's table. Its tone is tuned if ``optimize_for`` or a stronger tone allows."""
     return _shaped_table(request) if _is_shaped(request) else _flat_table(request)
 
 

@@ -125,14 +125,7 @@ class Family:
         return Curve(np.linspace(0, tone_end, _STRENGTH_KNOTS), self.strength * vector[STRENGTHS])
 
     def table(self, vector: Floats) -> FeedbackTable:
-        """Turn a vector into its table.
-
-        Args:
-            vector: Within `bounds`.
-
-        Returns:
-            The table, on the timing grid.
-        """
+        """The table that ``vector`` stands for, on the timing grid."""
         limits = self.request.constraints
         duration, tone_end = (max(limits.round(x), limits.grid) for x in self._times(vector))
         tone_end = min(tone_end, duration)
@@ -167,14 +160,7 @@ class Family:
         return np.asarray(np.diff(areas, axis=0) / np.diff(edges)[:, None])
 
     def steps(self, vector: Floats) -> Steps:
-        """Sample a vector's table on the device.
-
-        Args:
-            vector: Within `bounds`, or nearly.
-
-        Returns:
-            What a `Batch` of trajectories needs.
-        """
+        """The table of ``vector`` on the device, as a `Batch` takes it."""
         device, edges = self._device, self._edges(vector)
         dt, tone_end = np.diff(edges), edges[self._tone_steps]
         response = tone_response(

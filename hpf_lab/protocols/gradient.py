@@ -134,26 +134,12 @@ class Batch:
         return fidelities, *select(fidelities, self._steps.snr.sum(axis=1) @ self._outcomes, aim)
 
     def fidelity(self, aim: Aim) -> float:
-        """The objective.
-
-        Args:
-            aim: Which shots count.
-
-        Returns:
-            The mean fidelity of those shots.
-        """
+        """The objective: the mean fidelity of the shots that count for ``aim``."""
         fidelities, kept, _ = self._selected(aim)
         return float(fidelities[kept].mean())
 
     def gradient(self, aim: Aim) -> Steps:
-        """An unbiased estimate of the objective's gradient.
-
-        Args:
-            aim: Which shots count.
-
-        Returns:
-            The derivative of `fidelity`, as a mean over all records, by each number of the steps.
-        """
+        """An unbiased estimate of the derivative of `fidelity` by each number of the steps."""
         snr, maps, _, gain, drift = self._steps
         _, kept, at_cut = self._selected(aim)
         adjoint = np.zeros_like(self._final)

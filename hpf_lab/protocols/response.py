@@ -82,13 +82,6 @@ def about_z(angles: Floats) -> Floats:
 
 
 def elementwise(factors: ArrayLike) -> Floats:
-    """The map, on coordinates, that multiplies each element of ρ by a factor.
-
-    Args:
-        factors: Real and symmetric, of shape (..., 4, 4).
-
-    Returns:
-        Shape (..., 16, 16).
-    """
+    """The maps, on coordinates, that multiply ρ by real, symmetric (..., 4, 4) ``factors``."""
     flat = np.reshape(factors, (*np.shape(factors)[:-2], 16))
     return np.tensordot(flat, _ELEMENT_MAPS, axes=1)

@@ -41,14 +41,7 @@ class WindowEffect:
     spread: float
 
     def bin_weights(self, edges: Floats) -> Floats:
-        """The probability of each bin.
-
-        Args:
-            edges: The values of ΔV between the bins.
-
-        Returns:
-            A row for each bin, and a column for each of `LEVELS`.
-        """
+        """The probability of each bin between ``edges`` (rows), around each of `LEVELS`."""
         bounds = np.concatenate([[-np.inf], edges, [np.inf]])
         below = ndtr(np.subtract.outer(bounds, self.scale * LEVELS) / self.spread)
         return np.asarray(np.diff(below, axis=0))
@@ -59,16 +52,7 @@ class WindowEffect:
         return self.rest @ turns @ np.tensordot(self.bin_weights(edges), self.split, axes=1)
 
     def after(self, state: Floats, edges: Floats, angles: Floats) -> Floats:
-        """Play the look-up.
-
-        Args:
-            state: The average state when the window starts.
-            edges: The values of ΔV between the bins.
-            angles: The turn of each bin.
-
-        Returns:
-            The average state when the pulse has ended.
-        """
+        """The average ``state`` of the window's start, when the looked-up pulse has ended."""
         return self.rest @ turned_sum(self.split @ state, self.bin_weights(edges), angles)
 
 

@@ -29,15 +29,7 @@ _MOST_STEPS_TRIED = 24
 
 
 def aslo_rule(parts: Floats, effect: WindowEffect) -> tuple[Floats, Floats]:
-    """For each ΔV, the angle that gives the conditioned average state the highest fidelity.
-
-    Args:
-        parts: The average state, split by level.
-        effect: Of the window.
-
-    Returns:
-        The bin edges and the angles.
-    """
+    """For each ΔV, the angle that gives the conditioned average state the highest fidelity."""
     bounds = np.linspace(-1, 1, _BINS + 1) * (effect.scale + 4.5 * effect.spread)
     middles = (bounds[1:] + bounds[:-1]) / 2
     distances = np.subtract.outer(middles, effect.scale * LEVELS) / effect.spread
@@ -48,14 +40,7 @@ def aslo_rule(parts: Floats, effect: WindowEffect) -> tuple[Floats, Floats]:
 
 
 def threshold_rule(fixed: float | None = None) -> Rule:
-    """A turn by sign(ΔV)·π/2 when abs(ΔV) is above V_T.
-
-    Args:
-        fixed: V_T. By default, the best of each step.
-
-    Returns:
-        The rule.
-    """
+    """A turn by sign(ΔV)·π/2 where abs(ΔV) is above ``fixed``, or else each step's best V_T."""
 
     def rule(parts: Floats, effect: WindowEffect) -> tuple[Floats, Floats]:
         state, threshold = parts.sum(axis=0), fixed

@@ -19,6 +19,8 @@ instruments:
       q1_frequency: 4.7 GHz
       q2_frequency: 5.1 GHz
       tone_frequency: 7.194387 GHz
+      # Negative, so that the mixers' images lie above the qubits, far from their 1-2 transitions.
+      intermediate_frequency: -100 MHz
       own_flight: 148 ns
 
   awg:

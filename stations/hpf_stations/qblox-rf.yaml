@@ -22,6 +22,8 @@ instruments:
       q1_frequency: FILL IN the frequency of qubit 1
       q2_frequency: FILL IN the frequency of qubit 2
       tone_frequency: FILL IN a frequency between the two cavities
+      # Negative, so that the mixers' images lie above the qubits, far from their 1-2 transitions.
+      intermediate_frequency: -100 MHz
       own_flight: 148 ns
 
   awg:

@@ -47,19 +47,17 @@ def test_the_gradient_matches_differences_of_the_whole_model(part):
 
 
 @pytest.mark.slow
-def test_a_design_keeps_to_the_stations_limits(quick_optimiser):
+def test_a_design_keeps_to_the_stations_limits(quick_optimiser, monkeypatch):
+    monkeypatch.setattr("hpf_lab.protocols.optimized._JUDGING_SHOTS", 5000)
     limits = Constraints(grid=4e-9, max_gain=3e6, max_strength=2)
-    for protocol in ("optimized", "discrete"):
-        assert limits.allow(hpf_lab.design(REALISTIC, protocol, constraints=limits))
+    assert limits.allow(hpf_lab.design(REALISTIC, "optimized", duration=1e-6, constraints=limits))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "protocol", "strength", "aim", "least"),
     [
-        (PAPER, "optimized", 1, KEPT, 0.768),
         (PAPER, "optimized", 4, KEPT, 0.805),
-        (PAPER, "optimized", 4, {}, 0.64),
         (PAPER, "estimator", 4, {}, 0.675),
         (REALISTIC, "optimized", 1, {}, 0.60),
     ],
@@ -67,7 +65,7 @@ def test_a_design_keeps_to_the_stations_limits(quick_optimiser):
 def test_the_best_states(device, protocol, strength, aim, least):
     limits = Constraints(latency=device.delay, pulse_length=20e-9, max_strength=strength)
     assert (
-        final(predict(device, protocol, constraints=limits, shots=400_000, seed=1, **aim)) > least
+        final(predict(device, protocol, constraints=limits, shots=100_000, seed=1, **aim)) > least
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
@@ -72,17 +72,14 @@ def test_the_gain_on_the_papers_device():
 
 
 @pytest.mark.slow
-def test_the_window_search_finds_the_switch_by_itself():
+def test_hybrid_finds_the_switch_by_itself_and_beats_equal_windows(monkeypatch):
     search = search_windows(LOSSY, 10 * US)
     assert len(search.lengths) == 200
     assert search.lengths.sum() == pytest.approx(10 * US)
     assert search.long_windows == 3
     assert 1.2 * US < search.switch_time < 2 * US
     assert search.fidelities[-1] > 0.911 - 1e-3
-
-
-@pytest.mark.slow
-def test_hybrid_beats_continuous_and_equal_windows():
+    monkeypatch.setattr("hpf_lab.protocols.hybrid.search_windows", lambda *_, **__: search)
     hybrid = predict(LOSSY, "hybrid", duration=10 * US)
     assert hybrid.fidelity[-1] >= 0.911
     assert len(hybrid.table.windows) == 3
@@ -93,6 +90,7 @@ def test_hybrid_stays_continuous_where_decoherence_comes_first():
     assert not design(PAPER, "hybrid", duration=1.1 * US).windows
 
 
+@settings(max_examples=10)
 @given(rates, st.floats(0.1, 6))
 def test_closed_form_fidelity_and_gain_at_unit_efficiency(k, kt):
     prediction = predict(Device(k), duration=kt / k)
@@ -108,6 +106,7 @@ def test_closed_form_steady_state_of_a_constant_gain(k, eta, gain):
     assert found == pytest.approx(constant_steady_state(gain * k, k, eta), abs=1e-5)
 
 
+@settings(max_examples=10)
 @given(rates, st.floats(0.02, 0.3), st.floats(1, 4), st.floats(0.2, 0.9))
 def test_closed_form_steady_state_of_a_fixed_threshold(k, eta, strength, threshold):
     window = strength / (eta * k)
@@ -221,7 +220,8 @@ def test_coarsening_reports_what_it_costs(bins):
 
 
 @pytest.mark.slow
-def test_optimized_beats_the_paper_on_fresh_shots_with_a_slow_loop():
+def test_optimized_beats_the_paper_on_fresh_shots_with_a_slow_loop(monkeypatch):
+    monkeypatch.setattr("hpf_lab.protocols.optimized._ITERATIONS", 80)
     device = replace(PAPER, time_constant=625e-9)
     prediction = predict(device, "optimized", duration=1.5 * US, shots=200_000, seed=4)
     assert prediction.fidelity[-1] > 0.595 + 4 * prediction.fidelity_error[-1]

@@ -70,7 +70,7 @@ class QbloxAWG(AWG):
         """Return each sequencer's upload for one pass through ``sequence``, and its Q1ASM."""
         compiled = self._link.compiled(sequence)
         integrators = {f"integrator{n}": x.program for n, x in enumerate(compiled.integrators)}
-        files = {}
+        files: dict[str, str] = {}
         for name, program in (compiled.outputs | integrators).items():
             upload = program.to_sequence()
             files |= {f"{name}.q1asm": upload["program"], f"{name}.json": json.dumps(upload)}

@@ -65,7 +65,8 @@ class Outputs:
         """
         if not (offset := self.offsets.get(channel, 0.0)):
             return 0.0
-        return offset + _RAMP * self.amplitude / 2 ** (16 - self.channels.marker_count(output))
+        step = math.ldexp(self.amplitude, self.channels.marker_count(output) - 16)
+        return np.asarray(offset + step * _RAMP)
 
 
 @dataclass(frozen=True)
