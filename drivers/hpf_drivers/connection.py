@@ -1,9 +1,11 @@
 """Talking to a stock driver, so that a late reply is never taken for the next one."""
 
 import math
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import pyvisa_py.highlevel  # type: ignore[import-untyped]
 from pyvisa.constants import StatusCode
 from pyvisa.errors import Error as VisaError
 from qcodes.instrument import Instrument, VisaInstrument
@@ -12,6 +14,9 @@ from .errors import HpfError, InstrumentError
 
 _MOST_LATE_REPLIES = 16
 _FIELDS_OF_AN_IDENTITY = 4
+
+# PyVISA-py numbers each connection from `random`, which would move the user's seeded sequence.
+vars(pyvisa_py.highlevel)["random"] = random.Random()
 
 
 class Connection:

@@ -12,6 +12,7 @@ from ..model.average import TURN, AverageDynamics
 from ..model.device import Device
 from ..model.frames import axis_errors
 from ..model.operators import Floats, expm
+from ..model.playback import step_response_area
 from .continuous import aslo_gain, natural_gain
 from .definition import Request
 from .gradient import Steps
@@ -227,7 +228,6 @@ def _loop_matrix(edges: Floats, device: Device) -> Floats:
     """The integral of the loop's output over each turn (rows), for an input of 1 in each step."""
     # Of two low-passes, the faster counts as a delay.
     faster, slower = sorted((device.time_constant, device.amplifier_time_constant))
-    since = np.maximum(np.subtract.outer(_turn_edges(edges)[1:], edges) - device.delay - faster, 0)
-    step_response_area = since + slower * np.expm1(-since / slower) if slower else since
-    so_far = np.tril(-np.diff(step_response_area, axis=1))
+    since = np.subtract.outer(_turn_edges(edges)[1:], edges)
+    so_far = np.tril(-np.diff(step_response_area(since, device.delay + faster, slower), axis=1))
     return np.asarray(np.diff(so_far, axis=0, prepend=0.0))

@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from hpf_drivers import Segment, Sequence
 from hpf_drivers.sequence import GATE
@@ -104,8 +103,7 @@ def cut_into_shots(
         start, lines = _joined(burst, trigger, max(round(capture.step * rate), 1))
         times = (start - trigger + np.arange(len(lines.pop(TRIGGER)))) / rate
         for name in ac_coupled & lines.keys():
-            kept = math.exp(-math.tau * _AC_CUTOFF / rate)
-            lines[name] = lfilter([kept, -kept], [1, -kept], lines[name])
+            lines[name] = _high_passed(lines[name], rate)
         for name, volts in steady.items():
             if name == GATE or (volts and name != TRIGGER):
                 lines[name] = lines.get(name, np.zeros(len(times))) + volts
@@ -113,6 +111,14 @@ def cut_into_shots(
         segments.append(Segment(lines, (trigger - start) / rate))
     reset = max(now - sum(segment.samples for segment in segments), 0) / rate / len(segments)
     return Playing(Sequence(rate, tuple(segments), ((0.0, 1 / rate),), reset), offsets)
+
+
+def _high_passed(volts: Floats, rate: float) -> Floats:
+    # It takes half a second to import, and few runs have an AC path.
+    from scipy.signal import lfilter
+
+    kept = math.exp(-math.tau * _AC_CUTOFF / rate)
+    return np.asarray(lfilter([kept, -kept], [1, -kept], volts))
 
 
 def _joined(burst: list[tuple[int, Lines]], trigger: int, step: int) -> tuple[int, Lines]:
