@@ -65,6 +65,10 @@ def compile_program(device: Device, controls: Controls, collapse: bool) -> Progr
     chances[coherent:, :, 0], chances[coherent:, :, 1] = down[coherent:], up[coherent:]
     if leaks:
         chances[..., 2], chances[..., 3] = dt[:, None] * extras.leakage, 2 * relaxation
+        # Jumps come at a step's end. A pulse fills |1> as it goes, so half are tried before it.
+        early = chances[1:, :, 2] / 2
+        chances[:-1, :, 2] += early
+        chances[1:, :, 2] -= early
     chances = np.cumsum(chances.reshape(-1, 8), axis=1)
     steps["jumps"], steps["hazard"] = chances.reshape(-1, 2, 4), np.cumsum(chances[:, -1])
 

@@ -1,6 +1,6 @@
 """What a feedback table does on a device, by the model alone."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -95,17 +95,31 @@ class Prediction:
 
 
 def needs_trajectories(table: FeedbackTable, device: Device) -> bool:
-    """Whether the average state has no closed equation of its own."""
-    relaxes = bool(np.isfinite(device.t1).any())
-    return bool(
-        table.estimator
-        or device.cavities
-        or device.has_slow_noise
-        or any(device.initial_population)
-        or table.second_gain
-        or (table.windows and table.strength)
-        or (table.gain and device.loop_lag)
-        or (table.windows and (relaxes or device.amplifier_time_constant))
+    """Whether any field of the two is in use that `AverageDynamics` does not treat exactly.
+
+    A new field therefore goes to the trajectories until it is named here.
+    """
+    exact = {"k", "eta", "t_phi", "link_dephasing", "thermal_population"}
+    exact |= {
+        "duration",
+        "gain",
+        "drive",
+        "windows",
+        "latency",
+        "pulse_length",
+        "initial",
+        "protocol",
+    }
+    if not table.windows:
+        exact |= {"t1", "strength"}
+    if not table.gain:
+        exact |= {"delay", "time_constant"}
+    if not (table.gain or table.windows):
+        exact |= {"amplifier_time_constant"}
+    return any(
+        field.name not in exact and getattr(owner, field.name) != field.default
+        for owner in (table, device)
+        for field in fields(owner)
     )
 
 

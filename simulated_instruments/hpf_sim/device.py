@@ -20,7 +20,7 @@ from hpf_lab.model.figures import CAVITY_FIGURES, FIGURES, DeviceFigure
 from hpf_lab.model.operators import Complexes
 
 from .drive import DriveLine
-from .figures import PRESETS, SETTINGS
+from .figures import PRESETS, SETTINGS, WIRING_FIGURES
 from .playing import Player, Volts
 from .receiver import Receiver
 from .wiring import Wiring
@@ -174,6 +174,11 @@ class SimulatedDevice(VirtualInstrument):
         flux = cavities.balanced().flux(device.k)
         return replace(device, k=flux / cavities.flux(1.0), cavities=cavities)
 
+    def _figures_for(self, kind: type[Wiring | Receiver]) -> dict[str, Any]:
+        """Those of the wiring's figures that ``kind`` has a field for."""
+        names = {field.name for field in fields(kind)}
+        return self._read(tuple(figure for figure in WIRING_FIGURES if figure.name in names))
+
     def _wiring(self) -> Wiring:
         device, flight = self.figures(), self.time_of_flight()
         change = cmath.exp(complex(self.drifted(self.gain_drift), self.drifted(self.phase_drift)))
@@ -185,28 +190,19 @@ class SimulatedDevice(VirtualInstrument):
             balanced = device.cavities.balanced()
             cable = cmath.exp(1j * math.tau * (device.cavities.tone - balanced.tone) * flight)
             change *= cable * device.cavities.signal / balanced.signal
-        wiring = Wiring(
+        derived = dict[str, Any](
             device=device,
             lines=(self.q1.line(), self.q2.line()),
-            receiver=Receiver(**{x.name: self.parameters[x.name]() for x in fields(Receiver)}),
+            receiver=Receiver(**self._figures_for(Receiver)),
             reference_amplitude=self.reference_amplitude() / max(self.source_level, 1e-30),
             strong_strength=(self.strong_amplitude() / self.reference_amplitude()) ** 2,
             tone_offset=complex(self.tone_leakage_i(), self.tone_leakage_q()) + self.tone_offset,
-            time_of_flight=flight,
             signal_gain=self.signal_gain() * abs(change),
             signal_offset=self.signal_offset() + self.drifted(self.offset_drift),
             signal_phase=self.signal_phase() + cmath.phase(change),
-            digitizer_noise=self.digitizer_noise(),
-            multiplier_range=self.multiplier_range(),
             loop_gains=(first, second),
-            multiplier_offsets=self._both("multiplier_offset"),
-            critical_photons=self._both("critical_photons"),
-            crosstalk=self._both("crosstalk"),
-            parity_splittings=self._both("parity_splitting"),
-            excitation_rates=self._both("excitation_rate"),
-            leakage_rates=self._both("leakage_rate"),
-            pulse_leakages=self._both("pulse_leakage"),
         )
+        wiring = Wiring(**self._figures_for(Wiring) | derived)
         return wiring.at_a_sideband() if self.heterodyne else wiring
 
     def respond(

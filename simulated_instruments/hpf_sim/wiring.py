@@ -52,13 +52,13 @@ class Wiring:
     digitizer_noise: float
     multiplier_range: float
     loop_gains: tuple[float, float]
-    multiplier_offsets: tuple[float, float]
+    multiplier_offset: tuple[float, float]
     critical_photons: tuple[float, float]
     crosstalk: tuple[float, float]
-    parity_splittings: tuple[float, float]
-    excitation_rates: tuple[float, float]
-    leakage_rates: tuple[float, float]
-    pulse_leakages: tuple[float, float]
+    parity_splitting: tuple[float, float]
+    excitation_rate: tuple[float, float]
+    leakage_rate: tuple[float, float]
+    pulse_leakage: tuple[float, float]
 
     @property
     def steady_tone(self) -> complex:
@@ -129,7 +129,7 @@ def shot_simulation(
     multiplying = np.divide(wiring.loop_gains, np.where(y_rates, y_rates, math.inf))
     # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
     drives = volts[_DRIVES].reshape(2, 2, -1)
-    drives[:, 1] += (multiplying * wiring.multiplier_offsets)[:, None] * gain_volts.reshape(2, -1)
+    drives[:, 1] += (multiplying * wiring.multiplier_offset)[:, None] * gain_volts.reshape(2, -1)
     drives = (mixing @ drives.reshape(2, -1)).reshape(2, 2, -1, ratio)
     fine_rates = np.array([line.rates(*xy) for line, xy in zip(wiring.lines, drives, strict=True)])
     rates = fine_rates.sum(axis=2).swapaxes(0, 1) / ratio
@@ -183,7 +183,7 @@ def _stride_starts(
     begins = lit & playing[_DRIVES].any(axis=0)
     begins[: looping.max(initial=0) + 1] = True
     begins[1:] |= begins[:-1] | (volts[:, 1:] != volts[:, :-1]).any(axis=(0, 2))
-    noisy = wiring.device.has_slow_noise or any(wiring.parity_splittings)
+    noisy = wiring.device.has_slow_noise or any(wiring.parity_splitting)
     dark = _LONGEST_NOISY_STEP if noisy else steps / step_rate
     measuring = wiring.device.k * np.abs(_amplitude(wiring, volts[_TONE, :, 0])) ** 2 + 1e-9
     longest = np.minimum(
@@ -198,7 +198,7 @@ def _electronics(
 ) -> Electronics:
     """``rates`` are `DriveLine.rates`, of shape (qubits, steps, samples in a step, 3)."""
     device, gain = wiring.device, wiring.signal_gain or 1e-30
-    ends = np.subtract.outer([-1, 1] * np.array(wiring.multiplier_range), wiring.multiplier_offsets)
+    ends = np.subtract.outer([-1, 1] * np.array(wiring.multiplier_range), wiring.multiplier_offset)
     relaxation: Floats | float = 0.0
     if device.cavities and any(wiring.critical_photons):
         critical = [photons or math.inf for photons in wiring.critical_photons]
@@ -206,17 +206,17 @@ def _electronics(
         relaxation = relaxation / np.array(device.t1)
     power, receiver = strength / wiring.strong_strength, wiring.receiver
     transitions = (disturbing * power**2)[:, None]
-    leakage = transitions * wiring.leakage_rates
-    if any(wiring.pulse_leakages):
+    leakage = transitions * wiring.leakage_rate
+    if any(wiring.pulse_leakage):
         pulses = (rates[..., :2] ** 2).sum(axis=3).mean(axis=2).T
-        leakage += pulses * wiring.pulse_leakages / _LEAKING_PULSE
+        leakage += pulses * wiring.pulse_leakage / _LEAKING_PULSE
     return Electronics(
         offset=wiring.signal_offset / gain,
         limits=np.sort(ends.T / gain),
         relaxation=relaxation,
-        excitation=transitions * wiring.excitation_rates,
+        excitation=transitions * wiring.excitation_rate,
         leakage=leakage,
-        splitting=(math.tau * wiring.parity_splittings[0], math.tau * wiring.parity_splittings[1]),
+        splitting=(math.tau * wiring.parity_splitting[0], math.tau * wiring.parity_splitting[1]),
         steady_tone=wiring.steady_tone,
         amplification=receiver.amplification,
         gain=receiver.compressed(power),

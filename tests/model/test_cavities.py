@@ -53,7 +53,9 @@ def whole_cascade(cavities, flux, drive, lit, dark, photons=6):
     return state.ptrace([0, 1]).full()
 
 
-@pytest.mark.parametrize(("drive", "tolerance"), [(0.0, 0.003), (3e6, 0.023)])
+@pytest.mark.parametrize(
+    ("drive", "tolerance"), [(0.0, 0.003), pytest.param(3e6, 0.023, marks=pytest.mark.slow)]
+)
 def test_the_reduced_model_agrees_with_the_whole_cascade(drive, tolerance):
     device, lit = Device(1.3e6, 0.4, cavities=CAVITIES), np.arange(325) < 250
     controls = Controls(np.full(325, 2e-9), strength=1.0 * lit, y=drive * lit)

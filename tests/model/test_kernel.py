@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -12,7 +13,9 @@ import hpf_lab
 import reference
 from hpf_lab import Device, InputError
 from hpf_lab.model import Controls, _fastmath, concurrence, evaluate, fidelity, simulate
+from hpf_lab.model.controls import Electronics
 from hpf_lab.model.operators import expm, to_matrix
+from hpf_lab.model.trajectories import Simulation
 from reference import SX, SY, SZ, X, on, within_errors
 
 ROUGH = Device(1.1e6, 0.6, (3e-6, 5e-6), (4e-6, 9e-6), 0.2, thermal_population=(0.1, 0.02))
@@ -234,3 +237,54 @@ def test_the_stacked_exponential_matches_scipy(seed, log_size):
 def test_bad_input_is_refused_with_its_cause(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+@given(
+    x=st.floats(-4, 0).map(lambda power: 10**power),
+    y=st.floats(-0.3, 0.3),
+    z=st.floats(-1, 1),
+    sudden=st.sampled_from([0.0, 0.7]),
+)
+def test_weak_and_strong_drives_follow_the_bloch_equations(x, y, z, sudden):
+    """Angles a step. The kernel takes weak drives as small turns, and strong ones as whole maps."""
+    x, y, z = x**2, y**3 * 10, z**3
+    start = reference.random_state(np.random.default_rng(1))
+    rates = {"x": [[x, -x]], "y": [[y, y / 2]], "detuning": [[z, -z / 3]]}
+    controls = Controls(
+        [1e-9] * 40,
+        strength=0.0,
+        z_turns=np.outer(np.arange(40) == 0, [sudden, 0]),
+        **{axis: 1e9 * np.array(rate) for axis, rate in rates.items()},
+    )
+    terms = zip((SX, SY, SZ), rates.values(), strict=True)
+    drive = qutip.Qobj(sum(500 * w[0][q] * on(q, s) for s, w in terms for q in range(2)))
+    dark = replace(ROUGH, link_dephasing=0.0)
+    turn = linalg.expm(-0.5j * sudden * on(0, SZ))
+    step = linalg.expm(0.04 * qutip.liouvillian(drive, reference.losses(dark)).full())
+    expected = (step @ (turn @ start @ turn.conj().T).ravel("F")).reshape(4, 4, order="F")
+    assert np.abs(simulate(dark, controls, 1, initial=start).mean_states[0] - expected).max() < 3e-4
+
+
+@pytest.mark.parametrize(
+    ("leakage", "collapses"), [(0.0, range(4, 5)), (1e4, range(5, 40)), (2e6, range(100, 105))]
+)
+def test_collapsing_leaves_the_records_as_they_are(leakage, collapses):
+    """A pulse, then a readout with jumps, under a steady drive that may delay the collapse."""
+    device = replace(Device.realistic(), t1=(1e-6, 3e-6), thermal_population=(0.2, 0.1))
+    pulse = np.arange(104) < 4
+    controls = Controls(
+        [5e-9] * 104,
+        strength=16.0 * ~pulse,
+        x=5e7 * pulse + leakage,
+        electronics=Electronics(),
+    )
+    moments = []
+    for collapse in (False, True):
+        simulation = Simulation(device, controls, np.diag([0.1, 0.2, 0.3, 0.4]), collapse)
+        records = simulation.run(30_000, np.uint64(collapse), keep_records=True).records
+        means = records[:, 4:].reshape(-1, 4, 25).mean(axis=2)
+        means = np.hstack([means.real, means.imag])
+        moments.append(np.hstack([means, means**2, means * np.roll(means, 1, axis=1)]))
+    error = np.hypot(*(stats.sem(each) for each in moments))
+    assert np.all(np.abs(moments[0].mean(axis=0) - moments[1].mean(axis=0)) < 4 * error)
+    assert simulation._program.coherent_steps in collapses

@@ -2,13 +2,16 @@
 
 import cmath
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import hpf_lab
 from hpf_drivers import InputError, Segment, Sequence
 from hpf_lab.station.bench import Bench
+from hpf_sim.figures import SETTINGS
 from reference import within_errors
 
 RATE = 200e6
@@ -227,3 +230,114 @@ def test_at_a_sideband_the_faults_of_zero_frequency_are_gone(device, play):
         fault(0.1)
     device.heterodyne = True
     assert np.array_equal(shots(), clean)
+
+
+def test_the_loops_gain_drifts(device, play):
+    device.signal_offset(0.1)
+    device.signal_gain(1e-9)
+    device.loop_delay(0.0)
+    device.loop_time_constant(0.0)
+    device.q1.loop_gain_drift(-1e-3)
+    device.wait(500.0)
+    play({"gain1": np.full(200, 1e-3), "gate": np.ones(200)}, shots=1)
+    angle = 2.1e10 * math.exp(-0.5) * 1e-3 * 0.1 * 1e-6
+    assert device.true_state(1e-6, 64)[2, 2].real == pytest.approx(math.sin(angle / 2) ** 2, 0.01)
+
+
+@pytest.mark.parametrize("pulse_last", [False, True], ids=["collapsed", "coherent"])
+def test_three_levels_follow_their_rate_equations_under_the_strong_tone(device, play, pulse_last):
+    """A pulse on the other qubit, after the windows' end, keeps the shots from collapsing."""
+    device.q1.t1(2e-6)
+    device.q1.excitation_rate(0.3e6)
+    device.q1.leakage_rate(0.8e6)
+    volts = tone(0.2, 408) | turned(device, math.pi, 408) | {"q2_y": np.zeros(408)}
+    volts["readout_i"][:4], volts["q2_y"][-4:] = 0, 0.1 * pulse_last
+    edges = 20e-9 + 0.5e-6 * np.arange(5)
+    windows = [*pairwise(edges), (edges[-1], 2.04e-6)]
+    readings = 1 - play(volts, windows).means[:, :4].real / (4 * GAIN)
+    rates = np.array([[-0.3, 0.5, 0], [0.3, -1.3, 1.0], [0, 0.8, -1.0]])
+    levels = [np.arange(3) @ expm(rates * time)[:, 1] for time in np.arange(0.0025, 2, 0.005)]
+    for found, expected in zip(readings.T, np.reshape(levels, (4, -1)).mean(axis=1), strict=True):
+        assert within_errors(found.mean(), expected, found.std() / math.sqrt(len(found)))
+
+
+def test_a_pi_pulse_leaks_its_share_which_later_pulses_leave_alone(device, play):
+    device.q1.pulse_leakage(0.02)
+    shape = np.sin(math.pi * (np.arange(4) + 0.5) / 4) ** 2
+    volts = np.zeros(212)
+    volts[:4] = shape * math.pi / (device.q1.rabi_rate() * shape.sum() * 5e-9)
+    volts[4:204] = math.pi / (device.q1.rabi_rate() * 1e-6)
+    play({"q1_y": volts}, shots=1)
+    # Leaked shots count as |11>. The slow pulse hardly leaks, and takes the rest back to |00>.
+    state = np.diag(device.true_state(1.02e-6, 100_000)).real
+    assert state[0] > 0.96
+    assert within_errors(state[3], 0.02, math.sqrt(0.02 / 100_000), 0.001)
+
+
+def test_the_third_level_moves_its_cavity_three_times_as_far(station, play):
+    device = station.device
+    device.preset("realistic")
+    for qubit in device.qubits:
+        for figure in (qubit.leakage_x, qubit.leakage_y, qubit.thermal_population):
+            figure(0.0)
+        qubit.t1(1e12)
+    device.carry_over(False)
+
+    def level():
+        return play(tone(0.2, 1000), [(4e-6, 5e-6)], 2000).means.mean() - device.signal_offset()
+
+    def reflection(spin):
+        detuning = device.q1.cavity_frequency() + spin * device.q1.chi() - device.tone_frequency()
+        return (device.q1.kappa() - 2j * detuning) / (device.q1.kappa() + 2j * detuning)
+
+    ground = level()
+    device.q1.excitation_rate(1e7)
+    device.q1.leakage_rate(1e7)
+    error = 2 * noise() / math.sqrt(2000) / abs(ground)
+    assert within_errors(level() / ground, reflection(-3) / reflection(1), error)
+
+
+def test_the_true_state_of_heralded_shots_has_what_the_heralds_second_half_excites(station, device):
+    device.q1.excitation_rate(0.2e6)
+    device.q1.thermal_population(0.3)
+    segment = Segment(tone(0.2), tomography_start=1e-6, heralded_at=1e-6)
+    rig = Bench(station).rig
+    rig.load(Sequence(RATE, (segment,), ((0, 1e-6),), 100e-6))
+    rig.acquire(1)
+    excited = device.true_state(shots=20_000)[2, 2].real
+    assert within_errors(excited, -math.expm1(-0.1), math.sqrt(0.1 / 20_000))
+
+
+def test_a_segment_that_is_played_twice_starts_from_what_came_before_each(station, device):
+    device.carry_over(True)
+    device.q1.t1(10e-6)
+    read = Segment(tone(0.2))
+    excite = Segment(tone(0.0) | turned(device, math.pi))
+    rig = Bench(station).rig
+    rig.load(Sequence(RATE, (read, excite, read, read), ((0, 1e-6),), 20e-6))
+    excited = 1 - rig.acquire(40_000).means.real.reshape(-1, 4).mean(axis=0) / (4 * GAIN)
+    expected = np.exp(-np.array([63.5, 21.5, 42.5]) / 10)
+    assert excited[[0, 2, 3]] == pytest.approx(expected, abs=4 * 0.35 / 100)
+
+
+def test_no_figure_of_the_simulated_device_is_without_effect(station):
+    device = station.device
+    device.preset("difficult")
+    device.q1.critical_photons(20.0)
+    device.multiplier_range(0.02)
+    volts = tone(0.15) | turned(device, 2.0) | turned(device, 2.0, qubit="q2")
+    volts |= {"q1_x": volts["q1_y"], "gain1": np.full(200, 0.01), "gate": np.ones(200)}
+    sequence = Sequence(RATE, (Segment(volts),), ((0, 1e-6),), 100e-6)
+
+    def shots():
+        device.seed(1)
+        device.wait(1.0)
+        return device.respond(sequence, 256, RATE, range(200), lambda volts: volts.T.copy())
+
+    for figure in SETTINGS:
+        setting = (device.q1 if figure.per_qubit else device).parameters[figure.key]
+        before, value = shots(), setting()
+        assert np.array_equal(shots(), before)
+        setting(value * 0.5 if value else min(figure.most, 1e5) / 10)
+        assert not np.array_equal(shots(), before), figure.key
+        setting(value)
