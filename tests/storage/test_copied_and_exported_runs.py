@@ -165,8 +165,9 @@ def test_a_sweep_copied_without_its_runs_keeps_its_curves(taken):
         for shown in (str(loaded), loaded._repr_html_()):
             assert "SIMULATED" in shown
             assert f"lacks the runs of {lacking} of the" in shown
+    extract_runs_into_db(DB, "summary.db", sweep.run_id)
     with pytest.raises(InputError, match="lacks one of its points"):
-        hpf_lab.write_report(1, "alone.db")
+        hpf_lab.write_report(1, "summary.db")
 
 
 def files_in(folder):
