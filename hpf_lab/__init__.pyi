@@ -61,6 +61,7 @@ from .studies.modelling import design, predict
 from .studies.plan import Candidate, Plan, Requirement
 from .studies.planning import plan
 from .studies.scanning import scan
+from .studies.trajectories import FollowedShots, follow_shots
 
 __all__ = [
     "Aim",
@@ -83,6 +84,7 @@ __all__ = [
     "FeedbackTable",
     "Figure",
     "Fit",
+    "FollowedShots",
     "Guess",
     "History",
     "HpfError",
@@ -132,6 +134,7 @@ __all__ = [
     "filter_records",
     "filter_run",
     "fit_model",
+    "follow_shots",
     "history",
     "list_runs",
     "load_calibration",

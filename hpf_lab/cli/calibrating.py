@@ -131,18 +131,12 @@ def calibrate(**options: Any) -> str:
 @click.command()
 @click.argument("names", nargs=-1)
 @option("--sample", "NAME", "Whose calibrations to read. By default that of the latest.")
-@option("--plot", "FILE", "Draw the figures against the clock.")
+@shared.plot("the figures against the clock.")
 @together(shared.database, shared.as_json)
 def history(**options: Any) -> str:
     """Follow the calibrated figures NAMES over time. By default, the headline figures."""
-    from ..plots import save_figure
-    from ..plots.canvas import check_drawable
-    from ..plots.history import plot_history
-
-    check_drawable(options["plot"])
     found = hpf_lab.history(**given(options, "names", "db", "sample"))
-    if options["plot"]:
-        save_figure(plot_history(found), options["plot"])
+    shared.draw(options, "plot_history", found)
     return shown(options, found.to_dict(), found)
 
 

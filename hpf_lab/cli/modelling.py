@@ -1,6 +1,7 @@
 """The commands that use the model alone."""
 
 import itertools
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -145,11 +146,39 @@ def scan(**options: Any) -> str:
 
 @click.command()
 @option("--output -o", "FOLDER", "Where to put the figures.", "paper-figures")
-@shared.as_json
+@option("--format formats", "png|pdf|svg", "Repeatable. [default: png]", multiple=True)
+@click.option("--measured", is_flag=True, help="Take the last figure on a station instead.")
+@option("--durations", "T,T,...", "Where to measure it. By default at seven, over 2.7us.")
+@together(shared.station, shared.shots, shared.stored_calibration)
+@option("--db", "FILE", "The QCoDeS database. [default: hpf-lab.db]")
+@option("--sample", "NAME", "The sample's name.")
+@together(shared.seed, shared.as_json)
 def reproduce(**options: Any) -> str:
-    """Draw the paper's six figures."""
-    paths = [str(path) for path in hpf_lab.reproduce(options["output"])]
+    """Draw the paper's six figures by the model, or measure its last one."""
+    sweeping = given(options, "shots", "calibration", "db", "sample", "seed")
+    if options["durations"]:
+        sweeping["durations"] = shared.listed(options["durations"], "durations")
+    if not options["measured"] and (options["settings"] or options["station"] != "simulated"):
+        raise hpf_lab.InputError("a station serves only the measured figure: add --measured")
+    with ExitStack() as stack:
+        station = stack.enter_context(shared.open_station(options)) if options["measured"] else None
+        formats = options["formats"] or "png"
+        written = hpf_lab.reproduce(
+            options["output"], formats=formats, measured=station, **sweeping
+        )
+    paths = list(map(str, written))
     return shown(options, {"figures": paths}, "\n".join(paths))
 
 
-COMMANDS = (predict, table, scan, reproduce)
+@click.command()
+@click.argument("run")
+@option("--shown", "N", "How many shots to draw.", 6)
+@together(shared.plot("the shots, and the check."), shared.database, shared.as_json)
+def trajectories(**options: Any) -> str:
+    """Follow single shots of RUN by the quantum filter, and check it by tomography."""
+    shots = hpf_lab.follow_shots(**given(options, "run", "db", "shown"))
+    shared.draw(options, "plot_trajectories", shots)
+    return shown(options, shots.to_dict(), shots)
+
+
+COMMANDS = (predict, table, scan, reproduce, trajectories)

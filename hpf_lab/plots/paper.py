@@ -1,27 +1,34 @@
 """The six figures of Martin et al., arXiv:1506.07888, from hpf-lab's own functions."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from qcodes.station import Station
 
 from hpf_drivers import InputError
 
 from .._base.progress import track
 from .._base.progress_bar import showing_progress
 from ..analysis.selection import best_shots
+from ..experiments.entangle.sweep import sweep
 from ..model import Device, Prediction, concurrence, evaluate, fidelity, simulate
 from ..model.average import LEVELS, AverageDynamics
 from ..model.operators import to_matrix
 from ..model.playback import controls_of
 from ..protocols import Protocol, constant_steady_state, search_windows
+from ..results.sweep import Sweep
+from ..station.bench import Bench
 from ..storage.files.text import PathLike
 from .canvas import MICRO, TIME_LABEL, Figure, panels, save_figure
+from .sweeps import plot_sweep
 
 _K = 1e6
 _SEED = 1506
+_MEASURED_AT = (0.3e-6, 0.6e-6, 0.9e-6, 1.2e-6, 1.6e-6, 2.1e-6, 2.7e-6)
 
 
 def _predict(device: Device, protocol: Protocol) -> Prediction:
@@ -168,22 +175,55 @@ _FIGURES = {
 }
 
 
-def reproduce(folder: PathLike = "paper-figures", progress: bool | None = None) -> list[Path]:
-    """Draw the paper's six figures as PNG files.
+def _measured(station: Station, options: Mapping[str, Any]) -> Sweep:
+    """The sweep behind the last figure, with the feedback that ``station`` can play."""
+    limits = Bench(station).rig.controller.limits
+    # Look-ups need time for the latency of their windows, the cables' share included.
+    lead = 0.0 if limits.has_analog_loop else 2 * round(limits.latency + 150e-9, 7)
+    protocols = ["continuous" if limits.has_analog_loop else "discrete", "none"]
+    options = {"durations": [lead + time for time in _MEASURED_AT], **options}
+    return sweep(station, vary={"protocol": protocols}, **options)
+
+
+def reproduce(
+    folder: PathLike = "paper-figures",
+    progress: bool | None = None,
+    *,
+    formats: str | Iterable[str] = "png",
+    measured: Station | None = None,
+    **options: Any,
+) -> list[Path]:
+    """Draw the paper's six figures by the model, or measure its last one.
 
     Args:
         folder: Where to put them. It is made if it does not exist.
         progress: Whether to show bars. By default, in a terminal or a notebook.
+        formats: ``png``, ``pdf`` or ``svg``, or several.
+        measured: A station on which to take the last figure: F and C against time, with and
+            without feedback and post-selection, as points against theory. The sweep is stored.
+        options: For that `hpf_lab.sweep`, such as ``durations``, ``shots`` and ``calibration``.
 
     Returns:
         The files.
     """
+    kinds = [formats] if isinstance(formats, str) else list(formats)
+    if not kinds or not set(kinds) <= {"png", "pdf", "svg"}:
+        raise InputError(f"the formats are png, pdf and svg, not {', '.join(map(str, kinds))}")
+    if options and measured is None:
+        raise InputError(f"{' and '.join(options)} can only be given for the measured figure")
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    paths = [Path(folder, f"figure-{name}.png") for name in _FIGURES]
+    figures = dict(_FIGURES)
+    if measured is not None:
+        taken = _measured(measured, options | {"progress": progress})
+        figures = {"6-measured": lambda: plot_sweep(taken, "duration")}
+    paths = []
     with showing_progress(progress):
-        for path, draw in track(list(zip(paths, _FIGURES.values(), strict=True)), "drawing"):
-            save_figure(draw(), path)
+        for name, draw in track(list(figures.items()), "drawing"):
+            figure = draw()
+            for kind in kinds:
+                paths.append(Path(folder, f"figure-{name}.{kind}"))
+                save_figure(figure, paths[-1])
     return paths

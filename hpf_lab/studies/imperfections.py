@@ -54,6 +54,14 @@ def _dephasing(device: Device, factor: float) -> Device:
     return replace(device, t_phi=_longer(device.t_phi, factor), slow_dephasing_time=slow)
 
 
+def _population(device: Device, factor: float) -> Device:
+    def scaled(pair: tuple[float, float]) -> tuple[float, float]:
+        return min(factor * pair[0], 0.5), min(factor * pair[1], 0.5)
+
+    thermal, initial = scaled(device.thermal_population), scaled(device.initial_population)
+    return replace(device, thermal_population=thermal, initial_population=initial)
+
+
 def _off_balance(device: Device) -> float:
     return device.cavities.tone - device.cavities.balanced().tone if device.cavities else 0.0
 
@@ -84,6 +92,9 @@ _OF_ANY_DEVICE = {
     ),
     "link_loss": Imperfection(
         "link dephasing", "", _loss, lambda device: device.without_cavities().link_dephasing
+    ),
+    "population": Imperfection(
+        "excited population", "", _population, lambda device: max(device.thermal_population)
     ),
 }
 _BALANCE = Imperfection("tone's error", "Hz", _balance, lambda device: abs(_off_balance(device)))

@@ -7,6 +7,7 @@ from hpf_drivers import FeedbackTable
 
 from ..model import Device
 from ..protocols import Aim
+from ..protocols.definition import definitions
 from ..results.figure import Figure
 
 
@@ -60,13 +61,18 @@ class Plan:
         table: Its table.
         shots: Enough for the wanted error, and to show F > 1/2 by five errors if it is.
         measurement_time: The seconds that they take.
-        budget: The fidelity gained by removing each imperfection alone and designing again.
-        budget_protocol: The recommended one, but ``continuous`` in place of ``optimized``.
+        budget: The fidelity gained by removing each imperfection alone.
+        budget_protocol: The one asked for, or else the recommended one, with ``continuous`` in
+            place of ``optimized``.
         controllers: The best protocol on each kind of controller, whether or not it is at hand.
         margin: By how much F is to pass 1/2.
         requirements: For each imperfection that the device has, what that margin asks of it.
         aim: All shots, or the kept ones.
         simulated: Whether the figures come from the calibration of a simulated station.
+        budget_errors: Those of ``budget``, from the calibration's errors and the trajectories.
+        redesigned: Whether the budget designs the protocol again without each imperfection. The
+            table of a long search, or of a lab's own, is kept as it is.
+        unexplained: For a stored run, its predicted fidelity less the measured one.
     """
 
     device: Device
@@ -82,6 +88,9 @@ class Plan:
     requirements: dict[str, Requirement] = field(default_factory=dict)
     aim: Aim = field(default_factory=Aim)
     simulated: bool = False
+    budget_errors: dict[str, float] = field(default_factory=dict)
+    redesigned: bool = True
+    unexplained: Figure | None = None
 
     @property
     def best_improvement(self) -> str:
@@ -96,6 +105,10 @@ class Plan:
             "protocols": [asdict(candidate) for candidate in self.candidates],
             "controllers": {kind: asdict(best) for kind, best in self.controllers.items()},
             "error_budget": self.budget,
+            "error_budget_errors": self.budget_errors,
+            "redesigned": self.redesigned,
+            "unexplained": self.unexplained and self.unexplained.value,
+            "unexplained_error": self.unexplained and self.unexplained.error,
             "budget_protocol": self.budget_protocol,
             "best_improvement": self.best_improvement,
             "margin": self.margin,
@@ -121,7 +134,8 @@ class Plan:
             words += f" --steps {best.steps}"
         if aim.selects:
             words += f" --postselect {aim.postselect} --keep {aim.keep:g}"
-            words += " --optimize-for kept" if best.protocol in ("optimized", "estimator") else ""
+            tuning = (x.name for x in definitions() if "optimize_for" in x.options)
+            words += " --optimize-for kept" if best.protocol in tuning else ""
         return f"{words} --shots {self.shots}"
 
     def __str__(self) -> str:
@@ -135,18 +149,23 @@ class Plan:
         lines.append(f"Recommended: {self._command()}   ({self.measurement_time:.1f} s of shots)")
         if self.recommended.fidelity <= 0.5:
             lines.append(f"No protocol entangles this device with {self.aim}.")
-        lines.append("The best on each kind of controller:")
+        lines += ["The best on each kind of controller:"] if self.controllers else []
         lines += [
             f"  {kind:<18}{x.fidelity:.3f}  {x.protocol}" for kind, x in self.controllers.items()
         ]
+        how = "designed again" if self.redesigned else "with the same table"
+        needs = f", and what F = {0.5 + self.margin:.3g} needs" if self.requirements else ""
         lines.append(
-            f"Fidelity gained by removing each imperfection alone ({self.budget_protocol}), and "
-            f"what F = {0.5 + self.margin:.3g} needs:"
+            f"Fidelity gained by removing each imperfection alone ({self.budget_protocol}, {how})"
+            f"{needs}:"
         )
         lines += [
-            f"  {name:<11}{gain:z6.3f}   {self.requirements.get(name, '')}".rstrip()
+            f"  {name:<11}{gain:z7.4f} +- {self.budget_errors.get(name, 0):.4f}   "
+            f"{self.requirements.get(name, '')}".rstrip()
             for name, gain in self.budget.items()
         ]
+        if self.unexplained:
+            lines.append(f"The run's prediction less its measured F is {self.unexplained}.")
         return "\n".join([*lines, f"The one improvement that gains most: {self.best_improvement}."])
 
     __repr__ = __str__

@@ -2,11 +2,11 @@
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
-from functools import cache
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeGuard
 
 from qcodes.station import Station
-from scipy.optimize import brentq
 
 from hpf_drivers import FeedbackTable, InputError
 
@@ -14,53 +14,36 @@ from .._base.progress_bar import showing_progress
 from .._base.units import MAX_SHOTS, Quantity, checked_seed, quantity
 from ..analysis.tomography import shots_for_error
 from ..model import Device
-from ..protocols import Aim, Constraints, Protocol, Request
-from ..protocols.aim import ALL_SHOTS, Outcome, outcome_of
+from ..protocols import Constraints, Protocol, Request
+from ..protocols.aim import ALL_SHOTS, Outcome
 from ..protocols.definition import definition_of, definitions
-from ..protocols.design import playable_table
+from ..protocols.design import as_protocol
 from ..protocols.durations import shortest_good, usual_durations
 from ..results.calibration import Calibration
+from ..results.catalogue import Figures
+from ..results.constraints_of import constraints_of
+from ..results.figure import Figure
+from ..results.result import Result
 from ..station.bench import Bench
-from .imperfections import imperfections_of
+from ..storage.files.table_json import table_to_json
+from .budget import error_budget, requirements
+from .case import QUICK_SHOTS, SHOTS, Case
 from .modelling import aim_of, is_simulated
-from .plan import Candidate, Plan, Requirement
+from .plan import Candidate, Plan
 from .scanning import map_tasks
 
 # A more involved protocol has to earn its place by this much fidelity.
 _WORTH = 0.002
-_SHOTS, _QUICK_SHOTS = 200_000, 16_000
 _CONTROLLERS = {
     "analog loop": ("continuous", "optimized"),
     "look-up table": ("lookup", "discrete"),
     "state estimator": ("estimator", "estimator"),
 }
 """Each kind of controller: the feedback that it plays, and the best protocol for it."""
-_WORST_FACTOR = 16.0
+_Tried = tuple[FeedbackTable, Outcome]
 
 
-@dataclass(frozen=True)
-class _Case:
-    """A device within its limits, and the shots that count."""
-
-    device: Device
-    limits: Constraints
-    aim: Aim
-    seed: int
-
-    def protocol(self, name: str, duration: float | None, steps: int | None = None) -> Protocol:
-        tunes = self.aim.selects and "optimize_for" in definition_of(name).options
-        return Protocol(name, duration, steps, optimize_for="kept" if tunes else None)
-
-    def table(self, protocol: Protocol) -> FeedbackTable:
-        return playable_table(protocol, self.device, self.limits, self.aim)[0]
-
-    def outcome(self, table: FeedbackTable, shots: int) -> Outcome:
-        # Fewer shots for a long table, so that none takes more than a few seconds.
-        affordable = max(int(10 * shots / (self.device.k * table.duration)), 10_000)
-        return outcome_of(table, self.device, self.aim, min(shots, affordable), self.seed)
-
-
-def _best_of(name: str, case: _Case, longest: float) -> tuple[FeedbackTable, Outcome] | None:
+def _best_of(name: str, case: Case, longest: float) -> _Tried | None:
     """One protocol at its best duration, or None if it does not fit in ``longest``."""
     request = Request(case.device, case.limits, aim=case.aim)
     durations = (definition_of(name).durations or usual_durations)(request, longest)
@@ -72,52 +55,11 @@ def _best_of(name: str, case: _Case, longest: float) -> tuple[FeedbackTable, Out
         tables.sort(key=lambda table: table.duration)
         # Other shots choose than those that are reported.
         trial = replace(case, seed=case.seed + 1)
-        fidelities = [trial.outcome(table, 2 * _QUICK_SHOTS).fidelity for table in tables]
+        fidelities = [trial.outcome(table, 2 * QUICK_SHOTS).fidelity for table in tables]
         table = tables[round(shortest_good(range(len(tables)), fidelities))]
     if table.duration > longest + case.limits.grid:
         table = case.table(case.protocol(name, longest))
-    return table, case.outcome(table, _SHOTS)
-
-
-def _scaled(case: _Case, name: str, factor: float, least_latency: float) -> _Case:
-    """``case`` with ``factor`` times as much of the imperfection ``name``."""
-    device = imperfections_of(case.device)[name].scaled(case.device, factor)
-    if name != "delay":
-        return replace(case, device=device)
-    latency = max(least_latency, case.limits.latency + device.delay - case.device.delay)
-    return replace(
-        case, device=device, limits=replace(case.limits, latency=case.limits.ceil(latency))
-    )
-
-
-def _fidelity(protocol: Protocol, case: _Case, shots: int = _SHOTS) -> float:
-    return case.outcome(case.table(protocol), shots).fidelity
-
-
-def _requirement(
-    protocol: Protocol, case: _Case, name: str, wanted: float, least_latency: float
-) -> Requirement:
-    """The size of one imperfection at which ``protocol`` just reaches the ``wanted`` fidelity."""
-    imperfection = imperfections_of(case.device)[name]
-
-    @cache
-    def excess(factor: float) -> float:
-        changed, fidelities = _scaled(case, name, factor, least_latency), [0.0]
-        for stretch in (0.6, 1.0, 1.6):
-            stretched = replace(protocol, duration=stretch * (protocol.duration or 0))
-            try:
-                fidelities.append(_fidelity(stretched, changed, _QUICK_SHOTS))
-            except InputError:
-                continue  # The windows do not fit in this duration.
-        return max(fidelities) - wanted
-
-    met, needed = excess(1.0) >= 0, None
-    low, high = (1.0, _WORST_FACTOR) if met else (0.0, 1.0)
-    if excess(low) >= 0 > excess(high):
-        factor = brentq(excess, low, high, xtol=0.005, rtol=0.03)
-        needed = imperfection.size(imperfection.scaled(case.device, max(factor, 0.005)))
-    now = imperfection.size(case.device)
-    return Requirement(imperfection.figure, imperfection.unit, now, needed, met)
+    return table, case.outcome(table, SHOTS)
 
 
 def _candidate(table: FeedbackTable, outcome: Outcome) -> Candidate:
@@ -131,26 +73,67 @@ def _candidate(table: FeedbackTable, outcome: Outcome) -> Candidate:
     )
 
 
-def _improvements(
-    protocol: Protocol, case: _Case, wanted: float, least_latency: float, executor: Executor | None
-) -> tuple[dict[str, float], dict[str, Requirement]]:
-    """What removing each imperfection gains, and how small each must be for ``wanted``."""
-    imperfections = imperfections_of(case.device)
-    present = [n for n, x in imperfections.items() if x.scaled(case.device, 0.0) != case.device]
-    cases = [case, *(_scaled(case, name, 0.0, least_latency) for name in present)]
-    with_all, *without = map_tasks(
-        _fidelity, [(protocol, x) for x in cases], executor, "error budget"
+def _compared(
+    case: Case, kinds: frozenset[str], longest: float, executor: Executor | None
+) -> tuple[list[_Tried], list[_Tried]]:
+    """Each protocol at its best: those of the controller's ``kinds``, and those of other ones."""
+    limits = case.limits
+    # A controller that the station lacks is taken to add nothing to the cables' delay.
+    bought = Constraints(
+        limits.ceil(case.device.delay),
+        limits.pulse_length,
+        limits.grid,
+        max_strength=limits.max_strength,
     )
-    gains = {name: value - with_all for name, value in zip(present, without, strict=True)}
-    tasks = [(protocol, case, name, wanted, least_latency) for name in present]
-    requirements = map_tasks(_requirement, tasks, executor, "requirements")
-    return dict.fromkeys(imperfections, 0.0) | gains, dict(zip(present, requirements, strict=True))
+    playable = [x.name for x in definitions() if x.kinds and x.kinds <= kinds]
+    tasks = [(name, case, longest) for name in playable] + [
+        (name, replace(case, limits=bought), longest)
+        for kind, name in _CONTROLLERS.values()
+        if kind not in kinds
+    ]
+    found = [best for best in map_tasks(_best_of, tasks, executor, "comparing") if best]
+    own = [best for best in found if best[0].protocol in playable]
+    if not own:
+        raise InputError(f"no protocol of this station fits in {longest * 1e6:g} us")
+    return own, [best for best in found if best[0].protocol not in playable]
+
+
+def _design_of(table: FeedbackTable) -> Protocol:
+    """The quick design that stands for ``table``, when each imperfection is removed in turn."""
+    name = "continuous" if table.protocol == "optimized" else table.protocol
+    steps = len(table.windows) if "steps" in definition_of(name).options else 0
+    return Protocol(name, table.duration, steps or None)
+
+
+def _is_quick(protocol: Protocol | FeedbackTable) -> TypeGuard[Protocol]:
+    """Whether ``protocol`` is one that can be designed a hundred times over."""
+    searches = ("optimized", "hybrid", "estimator")
+    return isinstance(protocol, Protocol) and not (
+        protocol.optimize_for or protocol.name in searches
+    )
+
+
+def _protocol_of(run: Result, case: Case) -> Protocol | FeedbackTable:
+    """The protocol that gives the table of ``run``, or else that table."""
+    if run.table.protocol in (x.name for x in definitions()):
+        design = _design_of(run.table)
+        with suppress(InputError):
+            if _is_quick(design) and table_to_json(case.table(design)) == table_to_json(run.table):
+                return design
+    return run.table
+
+
+def _unexplained(run: Result) -> Figure:
+    error = math.hypot(run.fidelity_error, run.predicted_fidelity_error)
+    return Figure(value=run.predicted_fidelity - run.fidelity, error=error)
 
 
 def plan(
     station: Station,
     device: Device | Calibration | None = None,
     *,
+    protocol: str | Protocol | FeedbackTable | Result | None = None,
+    duration: Quantity | None = None,
     error: float = 0.005,
     max_duration: Quantity = 20e-6,
     margin: Quantity = 0.05,
@@ -166,6 +149,9 @@ def plan(
     Args:
         station: Only what it can play is recommended.
         device: By default, the guesses of the station file.
+        protocol: The one whose error budget is wanted, in place of a comparison. A `Result` stands
+            for what that run played, on its own calibration.
+        duration: Of that protocol. By default its own.
         error: The standard deviation of F that the recommended shots are to give.
         max_duration: The longest protocol to consider.
         margin: By how much F is to pass 1/2, for the figures that this needs.
@@ -185,45 +171,52 @@ def plan(
         raise InputError("error must be from 0.0001 to 0.5, and max_duration from 50 ns to 400 us")
     if not 0 <= (margin := quantity(margin, "", "margin")) < 0.5:
         raise InputError(f"margin must be from 0 to below 0.5, not {margin:g}")
+    if duration is not None and not isinstance(protocol, str | Protocol):
+        raise InputError("a duration goes with a protocol that is still to be designed")
     aim = Protocol("optimized", optimize_for=optimize_for).aim(aim_of(postselect, keep))
-    source = device or bench.nominal_calibration()
+    if isinstance(protocol, Result) and device is not None:
+        raise InputError("a run brings its own calibration: give no device with it")
+    run = protocol if isinstance(protocol, Result) else None
+    source = run.calibration if run else device or bench.nominal_calibration()
+    calibration = source if isinstance(source, Calibration) else None
     figures = source if isinstance(source, Device) else source.device()
-    limits = bench.constraints(source if isinstance(source, Calibration) else None)
+    settings = run.calibration.settings if run else bench.settings
+    limits = constraints_of(settings, calibration.known if calibration else Figures())
     limits = replace(limits, latency=limits.ceil(max(limits.latency, figures.delay)))
-    case, kinds = _Case(figures, limits, aim, seed), bench.rig.controller.limits.kinds
-    # A controller that the station lacks is taken to add nothing to the cables' delay.
-    bought = Constraints(
-        limits.ceil(figures.delay),
-        limits.pulse_length,
-        limits.grid,
-        max_strength=limits.max_strength,
+    case, kinds = (
+        Case(figures, limits, aim, seed, settings.latency),
+        bench.rig.controller.limits.kinds,
     )
-    playable = [x.name for x in definitions() if x.kinds and x.kinds <= kinds]
-    tasks = [(name, case, longest) for name in playable] + [
-        (name, replace(case, limits=bought), longest)
-        for kind, name in _CONTROLLERS.values()
-        if kind not in kinds
-    ]
 
     with showing_progress(progress):
-        found = [best for best in map_tasks(_best_of, tasks, executor, "comparing") if best]
-        own = [best for best in found if best[0].protocol in playable]
-        if not own:
-            raise InputError(f"no protocol of this station fits in {longest * 1e6:g} us")
-        top = max(outcome.fidelity for _, outcome in own)
-        table, outcome = next(best for best in own if best[1].fidelity >= top - _WORTH)
-        name = "continuous" if table.protocol == "optimized" else table.protocol
-        steps = len(table.windows) if "steps" in definition_of(name).options else 0
-        again = Protocol(name, table.duration, steps or None)
-        budget, requirements = _improvements(
-            again, case, 0.5 + margin, bench.settings.latency, executor
-        )
+        if protocol is None:
+            own, others = _compared(case, kinds, longest, executor)
+            top = max(outcome.fidelity for _, outcome in own)
+            table, outcome = next(best for best in own if best[1].fidelity >= top - _WORTH)
+            budgeted: Protocol | FeedbackTable = _design_of(table)
+        else:
+            if isinstance(protocol, Result):
+                chosen = _protocol_of(protocol, case)
+            else:
+                chosen = as_protocol(protocol, duration, None, None)
+                bench.rig.controller.require(chosen.kinds)
+            table = case.table(chosen)
+            outcome = case.outcome(table, SHOTS)
+            own, others = [(table, outcome)], []
+            budgeted = replace(chosen, duration=table.duration) if _is_quick(chosen) else table
+        budget = error_budget(budgeted, case, calibration, executor)
+        needs = {}
+        if isinstance(budgeted, Protocol):
+            needs = requirements(budgeted, case, 0.5 + margin, executor)
 
-    ranked = sorted((_candidate(*best) for best in found), key=lambda x: -x.fidelity)
+    def ranked(tried: list[_Tried]) -> list[Candidate]:
+        return sorted((_candidate(*best) for best in tried), key=lambda x: -x.fidelity)
+
+    everything = ranked(own + others) if protocol is None else []
     controllers = {
         label: alike[0]
         for label, (kind, _) in _CONTROLLERS.items()
-        if (alike := [x for x in ranked if definition_of(x.protocol).kinds == {kind}])
+        if (alike := [x for x in everything if definition_of(x.protocol).kinds == {kind}])
     }
     above = outcome.fidelity - 0.5
     wanted = min(error, max(above / 5, 1e-3)) if above > 0 else error
@@ -231,16 +224,19 @@ def plan(
     shots = min(math.ceil(shots_for_error(outcome.state, wanted) / kept_share), MAX_SHOTS)
     return Plan(
         device=figures,
-        candidates=tuple(x for x in ranked if x.protocol in playable),
+        candidates=tuple(ranked(own)),
         recommended=_candidate(table, outcome),
         table=table,
         shots=shots,
         measurement_time=shots * (table.duration + bench.settings.reset_time),
-        budget=budget,
-        budget_protocol=name,
+        budget={name: gain.value for name, gain in budget.items()},
+        budget_errors={name: gain.error for name, gain in budget.items()},
+        budget_protocol=budgeted.name if isinstance(budgeted, Protocol) else table.protocol,
+        redesigned=isinstance(budgeted, Protocol),
+        unexplained=_unexplained(run) if run and not aim.selects else None,
         controllers=controllers,
         margin=margin,
-        requirements=requirements,
+        requirements=needs,
         aim=aim,
-        simulated=is_simulated(device),
+        simulated=run.simulated if run else is_simulated(device),
     )

@@ -1,0 +1,121 @@
+"""The error budget: what each imperfection costs, and how small it would have to be."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from hpf_drivers import FeedbackTable, InputError
+
+from ..model import Device
+from ..model.operators import Floats
+from ..protocols import Protocol
+from ..results.calibration import Calibration
+from ..results.figure import Figure
+from ..results.model_of import efficiency
+from .case import QUICK_SHOTS, SHOTS, Case
+from .imperfections import imperfections_of
+from .plan import Requirement
+from .scanning import map_tasks
+
+_BATCHES = 8
+# An error that is taken from this many draws is itself good to a fifth.
+_DRAWS = 12
+_WORST_FACTOR = 16.0
+
+
+def _present(device: Device) -> list[str]:
+    return [name for name, x in imperfections_of(device).items() if x.scaled(device, 0.0) != device]
+
+
+def _gains(
+    protocol: Protocol | FeedbackTable, case: Case, names: list[str], seeds: list[int], shots: int
+) -> Floats:
+    """What removing each imperfection gains, with the same noise: shaped (seeds, names)."""
+    cases = [case, *(case.scaled(name, 0.0) for name in names)]
+    tables = [each.table(protocol) for each in cases]
+    fidelities = np.array(
+        [
+            [
+                replace(x, seed=seed).outcome(t, shots).fidelity
+                for x, t in zip(cases, tables, strict=True)
+            ]
+            for seed in seeds
+        ]
+    )
+    return np.asarray(fidelities[:, 1:] - fidelities[:, :1])
+
+
+def _drawn_device(calibration: Calibration, random: np.random.Generator) -> Device:
+    """The device of ``calibration``, with each figure moved at random by its error."""
+    figures = calibration.known
+    for name, figure in calibration.known.items():
+        value = random.normal(figure.value, figure.error)
+        if figure.unit == "s" and figure.value >= 0:
+            value = max(value, 0.0)
+        figures[name] = figure.model_copy(update={"value": value})
+    if "eta_k" in figures and figures.eta.origin != "given":
+        # η is not measured by itself, so its error is shared with k.
+        figures["eta"] = efficiency(figures)
+    return calibration.model_copy(update={"figures": figures}).device()
+
+
+def error_budget(
+    protocol: Protocol | FeedbackTable,
+    case: Case,
+    calibration: Calibration | None,
+    executor: Executor | None,
+) -> dict[str, Figure]:
+    """The fidelity gained by removing each imperfection alone.
+
+    A protocol is designed again without it, and a table is kept. The errors are those of the
+    trajectories, and of the figures of ``calibration``.
+    """
+    names, random = _present(case.device), np.random.default_rng(case.seed)
+    seeds = random.integers(2**32, size=_BATCHES).tolist()
+    tasks = [(protocol, case, names, seeds, SHOTS // _BATCHES)]
+    if calibration and any(figure.error for figure in calibration.figures.values()):
+        drawn = (replace(case, device=_drawn_device(calibration, random)) for _ in range(_DRAWS))
+        tasks += [(protocol, each, names, seeds[:1], QUICK_SHOTS // 2) for each in drawn]
+    batches, *draws = map_tasks(_gains, tasks, executor, "error budget")
+    of_shots = batches.std(axis=0, ddof=1) / math.sqrt(_BATCHES)
+    of_figures = np.vstack(draws).std(axis=0, ddof=1) if draws else 0.0
+    found = zip(names, batches.mean(axis=0), np.hypot(of_shots, of_figures), strict=True)
+    absent = dict.fromkeys(imperfections_of(case.device), Figure(value=0.0))
+    return absent | {name: Figure(value=value, error=error) for name, value, error in found}
+
+
+def _requirement(protocol: Protocol, case: Case, name: str, wanted: float) -> Requirement:
+    """The size of one imperfection at which ``protocol`` just reaches the ``wanted`` fidelity."""
+    imperfection = imperfections_of(case.device)[name]
+
+    @cache
+    def excess(factor: float) -> float:
+        changed, fidelities = case.scaled(name, factor), [0.0]
+        for stretch in (0.6, 1.0, 1.6):
+            stretched = replace(protocol, duration=stretch * (protocol.duration or 0))
+            try:
+                fidelities.append(changed.outcome(changed.table(stretched), QUICK_SHOTS).fidelity)
+            except InputError:
+                continue  # The windows do not fit in this duration.
+        return max(fidelities) - wanted
+
+    met, needed = excess(1.0) >= 0, None
+    low, high = (1.0, _WORST_FACTOR) if met else (0.0, 1.0)
+    if excess(low) >= 0 > excess(high):
+        factor = brentq(excess, low, high, xtol=0.005, rtol=0.03)
+        needed = imperfection.size(imperfection.scaled(case.device, max(factor, 0.005)))
+    now = imperfection.size(case.device)
+    return Requirement(imperfection.figure, imperfection.unit, now, needed, met)
+
+
+def requirements(
+    protocol: Protocol, case: Case, wanted: float, executor: Executor | None
+) -> dict[str, Requirement]:
+    """How small each imperfection must be for ``protocol`` to reach the ``wanted`` fidelity."""
+    names = _present(case.device)
+    tasks = [(protocol, case, name, wanted) for name in names]
+    return dict(zip(names, map_tasks(_requirement, tasks, executor, "requirements"), strict=True))
