@@ -59,7 +59,10 @@ def check(**options: Any) -> str:
 @option("--error", "X", "The wanted standard deviation of F.", 0.005)
 @option("--max-duration", "T", "The longest protocol to consider.", "20us")
 @option("--margin", "X", "By how much F is to pass 1/2, for the figures that this needs.", 0.05)
-@together(shared.optimize_for, shared.selection)
+@option("--protocol", "NAME", "Give the error budget of this protocol, and compare no others.")
+@option("--duration", "T", "Of that protocol.")
+@option("--run", "RUN", "Give the error budget of this stored run, by its own calibration.")
+@together(shared.optimize_for, shared.selection, shared.plot("the error budget."))
 @together(shared.seed, shared.as_json)
 def plan(**options: Any) -> str:
     """Compare the protocols that a station can play, and recommend one.
@@ -67,8 +70,17 @@ def plan(**options: Any) -> str:
     If no figure of the device is given, it takes the nominal ones of the station file (setup.*).
     """
     device = shared.chosen_device(options) if shared.names_a_device(options) else None
+    protocol = options["protocol"]
+    if options["run"]:
+        if protocol:
+            raise hpf_lab.InputError("give --protocol or --run, not both")
+        protocol = hpf_lab.load_result(options["run"], options["db"])
+        if not isinstance(protocol, hpf_lab.Result):
+            raise hpf_lab.InputError(f"--run takes one run of shots, which {options['run']} is not")
     with open_station(options) as station:
-        result = hpf_lab.plan(station, device, **given(options, *_PLAN_OPTIONS))
+        chosen = given(options, "duration", *_PLAN_OPTIONS)
+        result = hpf_lab.plan(station, device, protocol=protocol, **chosen)
+    shared.draw(options, "plot_budget", result)
     return shown(options, result.to_dict(), result)
 
 
