@@ -1,10 +1,7 @@
 """What the steps on the analog loop share. The loop turns a qubit about y, from z towards x."""
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from .....analysis.fitting import ModelFit
-from .....model.operators import Complexes, Floats
+from .....model.operators import Complexes
 from .....results.figure import Figure
 from .....storage import Variable
 from ....shots.shot import FLIP, NOTHING, READ_X
@@ -20,12 +17,6 @@ READS = dict(zip(("plus_z", "minus_z", "plus_x", "minus_x"), (NOTHING, FLIP, *RE
 def gain_channel(qubit: str) -> str:
     """The AWG channel of the multiplier of ``qubit``."""
     return f"gain{qubit[1]}"
-
-
-def opened_for(times: ArrayLike, delay: float, time_constant: float) -> Floats:
-    """The integral up to ``times`` of the step response of a loop with this lag, in seconds."""
-    since = np.maximum(np.asarray(times) - delay, 0.0)
-    return np.asarray(since + time_constant * np.expm1(-since / max(time_constant, 1e-12)))
 
 
 def timing_figures(fit: ModelFit) -> dict[str, Figure]:

@@ -32,6 +32,7 @@ from .....analysis.fitting import (
 from .....analysis.receiver import noise_kept
 from .....analysis.tomography import Turn
 from .....model.operators import Complexes, Floats
+from .....model.playback import step_response_area
 from .....results.catalogue import Figures
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
@@ -39,7 +40,7 @@ from ....shots.loop_offsets import y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
 from ..measurement.dephasing import checked_efficiency
 from ..qubit.coherence import ramsey_envelope
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for, timing_figures
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures
 
 _MARGIN = 30e-9
 """The digitizer's window reaches this far past the burst, so that no skew of the gate matters."""
@@ -71,12 +72,12 @@ def burst_moments(
     """
     edges, cell = np.linspace(0, burst, _CELLS + 1, retstep=True)
     # What the noise in each cell of the burst adds to θ.
-    opened = opened_for(np.subtract.outer(np.asarray(times), edges), delay, time_constant)
+    opened = step_response_area(np.subtract.outer(np.asarray(times), edges), delay, time_constant)
     responses = -np.diff(opened) / cell
     if memory <= 0:
         return responses.mean(axis=-1), (responses**2).mean(axis=-1)
     # The variance of the noise's integral between any two edges gives the cells' covariances.
-    spans = opened_for(np.abs(np.subtract.outer(edges, edges)), 0.0, memory)
+    spans = step_response_area(np.abs(np.subtract.outer(edges, edges)), 0.0, memory)
     between_cells = -np.diff(np.diff(spans, axis=0), axis=1) / 2
     outside = -np.diff(np.exp(-(margin + edges) / memory)) * memory / 2
     with_window = cell - outside - outside[::-1]

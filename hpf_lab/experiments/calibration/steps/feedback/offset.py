@@ -22,12 +22,13 @@ from .....analysis.fitting import (
     strongest_rate,
 )
 from .....model.operators import Complexes, Floats, expm, qubit_generator
+from .....model.playback import step_response_area
 from .....results.catalogue import Figures
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from ....shots.loop_offsets import with_gated_offsets_cancelled, y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, opened_for, timing_figures
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures
 
 _LENGTH = 1e-6
 _NULL_GAINS = np.array([0.017, 0.067, 0.23, 0.71, 1.0])
@@ -175,7 +176,10 @@ class GateOffset(LoopStep):
         return self._gain(qubit) / y_volts_per_rate(self.settings, self.known, qubit)
 
     def _turns(self, cuts: Floats, delay: float, time_constant: float, **each: float) -> Floats:
-        real, played = opened_for(cuts, delay, time_constant), opened_for(cuts, *self.lag)
+        real, played = (
+            step_response_area(cuts, delay, time_constant),
+            step_response_area(cuts, *self.lag),
+        )
         rows = []
         for qubit in QUBITS:
             cancel = self.known.of(qubit).gate_cancel.value
@@ -189,7 +193,7 @@ class GateOffset(LoopStep):
         plain = {f"{qubit}_{name}": 0.0 for qubit in QUBITS for name in ("correction", "tilt")}
         for delay in np.maximum(known_delay + BURST * np.linspace(-1.5, 1.5, 61), 0):
             left = phasors * np.exp(-1j * self._turns(cuts, delay, time_constant, **plain))
-            opened = opened_for(cuts, delay, time_constant)
+            opened = step_response_area(cuts, delay, time_constant)
             rates = np.linspace(-_MOST_TURN, _MOST_TURN, 201) / opened[-1]
             matches = (left @ np.exp(-1j * np.outer(opened, rates))).real
             start = plain | {"delay": delay, "time_constant": time_constant}
