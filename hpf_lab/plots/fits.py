@@ -35,7 +35,8 @@ def _model_line(curves: Curves, trace: Trace) -> tuple[Floats, Floats] | None:
     x, first = np.unique(curves.x, return_index=True)
     y = np.array(trace.fitted)[first]
     turns = np.count_nonzero(np.diff(np.sign(np.diff(y))))
-    if len(x) < 3 or len(x) < len(curves.x) or 4 * turns > len(x):
+    counts_things = not curves.x_unit and np.array_equal(x, np.arange(len(x)))
+    if counts_things or len(x) < max(3, len(curves.x)) or 4 * turns > len(x):
         return None
     return _between(x), PchipInterpolator(x, y)(_between(x))
 

@@ -88,7 +88,8 @@ def _assembled(
 ) -> Curves:
     blank = np.empty((len(labels), 0))
     measured, errors, fitted = (blank if y is None else np.reshape(y, (-1, len(x))) for y in rows)
-    knots, smooth = np.empty(0), blank
+    knots: Floats = np.empty(0)
+    smooth: Floats = blank
     if model and (height := float(np.ptp([measured, fitted]))) and np.ptp(x):
         try:
             knots, smooth = _sampled(model, x, len(labels), _PIXEL * height)

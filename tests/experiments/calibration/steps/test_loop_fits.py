@@ -70,6 +70,14 @@ def test_the_gates_offset_is_true_and_a_small_one_leaves_the_timing_alone(offset
     assert "loop_delay" not in taken.fit().figures
 
 
+def test_the_error_of_the_time_of_flight_is_part_of_the_delays():
+    taken = gate(3.0, 3.0, lag_error=16e-9)
+    taken.step.known["time_of_flight"] = Figure(value=70e-9, error=15e-9)
+    found = taken.fit().figures
+    assert 15e-9 < found["loop_delay"].error < 16e-9
+    assert found["loop_time_constant"].error < 10e-9
+
+
 def test_a_gates_offset_that_has_moved_by_whole_turns_is_found():
     found = gate(1.6, 0.45).fit().figures
     assert found["q2_gate_cancel"].value == pytest.approx(1.6, abs=0.02)

@@ -130,6 +130,12 @@ def test_a_doublet_is_recognised_and_leaves_t2_true(splitting):
     )
 
 
+def test_a_mixer_that_still_leaks_does_not_bend_the_fringe():
+    taken = recording(Ramsey, leakage=SLIGHT_LEAKAGE)
+    assert taken.fit().panels[0].reduced_chi_square < 2
+    assert_covered(taken.pulls({"q1_decay_rate": 6e4, "q1_detuning": 0.0}, repeats=4))
+
+
 def test_a_plain_fringe_gets_neither_a_beat_nor_a_gaussian():
     found = recording(Ramsey).fit().figures
     assert found["q1_parity_splitting"].value == found["q1_slow_dephasing_rate"].value == 0

@@ -1,5 +1,7 @@
 """What the steps on the analog loop share. The loop turns a qubit about y, from z towards x."""
 
+import math
+
 from .....analysis.fitting import ModelFit
 from .....model.operators import Complexes
 from .....results.figure import Figure
@@ -32,6 +34,15 @@ def timing_figures(fit: ModelFit) -> dict[str, Figure]:
             for name, figure in figures.items()
         }
     return figures | {"loop_lag": lag}
+
+
+def widened_by_flight(timing: dict[str, Figure], flight: Figure) -> dict[str, Figure]:
+    """``timing``, with the error of the time of ``flight``, by which the gate is delayed."""
+    return timing | {
+        name: figure.model_copy(update={"error": math.hypot(figure.error, flight.error)})
+        for name, figure in timing.items()
+        if name != "loop_time_constant"
+    }
 
 
 class LoopStep(Experiment):

@@ -40,7 +40,7 @@ from ....shots.loop_offsets import y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
 from ..measurement.dephasing import checked_efficiency
 from ..qubit.coherence import ramsey_envelope
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures, widened_by_flight
 
 _MARGIN = 30e-9
 """The digitizer's window reaches this far past the burst, so that no skew of the gate matters."""
@@ -383,6 +383,7 @@ class LoopResponse(_Burst):
         # The sweep must span the rise, or the gain and the timing stand in for each other.
         if not lag.error < (0.5 if self._first else 0.15) * (lag.value + self.burst):
             raise CalibrationError(f"the loop's lag is not resolved ({lag})")
+        figures = widened_by_flight(figures, self.known.time_of_flight)
         seen, noise = fit["seen"], self._noise(data)
         require_precision("the loop's sign", seen.value, seen.error, 0.3, _CHECK)
         has_own_noise = not self._first and seen.value < 1 - 3.5 * seen.error

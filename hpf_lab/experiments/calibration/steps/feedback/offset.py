@@ -28,7 +28,7 @@ from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
 from ....shots.loop_offsets import with_gated_offsets_cancelled, y_volts_per_rate
 from ...step import Columns, Fit, StepPlan
-from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures
+from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures, widened_by_flight
 
 _LENGTH = 1e-6
 _NULL_GAINS = np.array([0.017, 0.067, 0.23, 0.71, 1.0])
@@ -222,13 +222,13 @@ class GateOffset(LoopStep):
 
     def _timing(self, fit: ModelFit) -> dict[str, Figure]:
         """The loop's timing in ``fit``, if it should replace the known one."""
-        lag, known = (
-            fit.derived(lambda delay, time_constant, **_: delay + time_constant, "s"),
-            self.known.loop_lag,
-        )
-        moved = abs(lag.value - sum(self.lag)) > 4 * math.hypot(lag.error, known.error)
-        if lag.error < BURST / 4 and (moved or lag.error < known.error):
-            return timing_figures(fit)
+        timing, flight = timing_figures(fit), self.known.time_of_flight
+        # Both lags are off by the same error of the time of flight.
+        known_error = math.sqrt(max(self.known.loop_lag.error**2 - flight.error**2, 0.0))
+        lag = timing["loop_lag"]
+        moved = abs(lag.value - sum(self.lag)) > 4 * math.hypot(lag.error, known_error)
+        if lag.error < BURST / 4 and (moved or lag.error < known_error):
+            return widened_by_flight(timing, flight)
         return {}
 
     def fit(self, data: Columns) -> Fit:

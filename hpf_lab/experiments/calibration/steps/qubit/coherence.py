@@ -1,8 +1,9 @@
 """T1, and from Ramsey fringes the detuning and the decay of coherence.
 
     T1:       π pulse, or none → wait t → readout        their difference falls as exp(−t/T1)
-    Ramsey:   π/2 pulse → wait t → read x or y           x + iy = exp(−2πiΔt) E(t)
+    Ramsey:   ±π/2 pulse → wait t → read x or y          x + iy = ±exp(−2πiΔt) E(t)
 
+The difference of the two signs holds nothing of the state that a leaking mixer drives towards.
 The envelope is E = exp(−Γt − (st)²) cos(πδt). The last factor is the beat of a qubit that has two
 frequencies δ apart, as from its charge parity. Over a protocol the beat acts as more Gaussian
 decay, so the figure 1/T2* is √(s² + (πδ)²/2).
@@ -41,6 +42,7 @@ _PARKED = 0.08
 """How far the carrier is parked, in units of one over the probe's length."""
 _CLEARLY_BETTER = 7.0
 """The gain in chi-square that decides between two models."""
+_Z_TO_MINUS_X = READ_X[0]
 _QUADRATURES = (("plus_x", "minus_x"), ("plus_y", "minus_y"))
 
 
@@ -154,7 +156,8 @@ class Relaxation(_Decay):
             memory = math.exp(-max(rate, 0) * self.settings.reset_time) * reset_by_waiting
             # Both traces start from what the shot before has left.
             starts = carried_over(flips, memory, np.exp(-rate * waits)).sum(axis=0)
-            return contrast * np.exp(-rate * times) * (1 - np.interp(times, waits, starts))
+            flipped = contrast * (1 - np.interp(times, waits, starts))
+            return np.asarray(flipped * np.exp(-rate * times))
 
         return fit_model(
             decay,
@@ -184,13 +187,13 @@ class _Fringe(_Decay):
     def fringe_plan(self, waits: ArrayLike, shots: int) -> StepPlan:
         """The plan for these ``waits``, with ``shots`` a point if the readout is good."""
         qubit, points = self.qubit, self.on_grid(waits)
-        names = (name for pair in _QUADRATURES for name in pair)
         traces = {
             name: [
-                self.shot().turn_one(qubit, Z_TO_X).hold(wait).turn_one(qubit, turn).read()
+                self.shot().turn_one(qubit, start).hold(wait).turn_one(qubit, read).read()
                 for wait in points
             ]
-            for name, turn in zip(names, (*READ_X, *READ_Y), strict=True)
+            for pair, read in zip(_QUADRATURES, (READ_X[0], READ_Y[0]), strict=True)
+            for name, start in zip(pair, (Z_TO_X, _Z_TO_MINUS_X), strict=True)
         }
         return StepPlan(points, traces, self.shots(shots, scaled=False))
 
