@@ -16,7 +16,8 @@ from hpf_lab.storage import open_run
     params=sorted(Path(__file__).parents[1].glob("stored/version-*")), ids=lambda x: x.name
 )
 def expected(request):
-    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+    # Wine 8 lacks the call behind the default, copy2.
+    shutil.copytree(request.param, ".", copy_function=shutil.copyfile, dirs_exist_ok=True)
     return json.loads(Path("expected.json").read_text())
 
 
