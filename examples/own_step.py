@@ -38,11 +38,12 @@ class Echo(Experiment):
     def fit(self, data):
         coherence, errors = self.contrast(data, "ground", "excited")
         fit = hpf_lab.fit_model(
-            lambda rate, contrast: contrast * np.exp(-rate * data["wait"]),
+            lambda wait, rate, contrast: contrast * np.exp(-rate * wait),
             coherence,
             errors,
             {"rate": Guess(self.value("q1_decay_rate"), unit="1/s"), "contrast": 1.0},
             allowance=0.01,
+            x=data["wait"],
         )
         curves = self.curves(data, fit, "Coherence")
         rate = fit["rate"]

@@ -47,7 +47,7 @@ def in_own_folder(tmp_path, monkeypatch):
 REALISTIC = {"device.preset": "realistic"}
 
 
-def calibrated_once(tmp_path_factory, name, settings):
+def calibrated_once(tmp_path_factory, name, settings, station="simulated"):
     """The database of a calibration that the test processes share, since each takes a while."""
     folder = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
@@ -57,8 +57,8 @@ def calibrated_once(tmp_path_factory, name, settings):
     db = folder / f"{name}.db"
     with FileLock(folder / f"{name}.lock"):
         if not db.exists():
-            with hpf_lab.load_station(settings=settings) as station:
-                hpf_lab.calibrate(station, db=folder / f"{name}-new.db", seed=1)
+            with hpf_lab.load_station(station, settings) as loaded:
+                hpf_lab.calibrate(loaded, db=folder / f"{name}-new.db", seed=1)
             (folder / f"{name}-new.db").rename(db)
     return db
 
