@@ -1,7 +1,7 @@
 """Turn a device and its controls into the steps that the kernel goes through."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from hpf_drivers import Estimator, InputError
 
 from ._fastmath import Singles, f32
-from ._layout import LEVELS, STEP, Loop, Observer, Program, Steps, Tables
+from ._layout import JUMPS, LEVELS, STEP, Loop, Observer, Program, Steps, Tables
 from ._maps import fill_evolution
 from .controls import Controls, Electronics, StepEstimator
 from .device import Device
@@ -21,81 +21,107 @@ _POPULATION_TOLERANCE = 1e-4
 """How far a steady drive may still move a population, once shots count as collapsed."""
 
 
-def compile_program(device: Device, controls: Controls, collapse: bool) -> Program:
-    """With ``collapse``, shots lose their coherence as soon as no record can depend on it."""
-    dt, extras = controls.dt, controls.electronics or _NOTHING_ADDED
-    axis = _axis(device, controls, extras)
-    tone = np.sqrt(controls.strength) * np.exp(1j * (controls.phase - axis))
-    steady_tone = extras.steady_tone * np.exp(-1j * axis[0])
-    response = tone_response(device, dt, tone, steady_tone)
-    steps = np.zeros(len(dt), STEP)
-    steps["dt"] = dt
-    loop, tables = _loop(steps, device, controls, extras), _tables(steps, controls)
-    observer = _observer(controls.estimator, dt) if controls.estimator else _idle_observer()
+class Compiler:
+    """Works out once all that does not depend on the drives, and then gives a program for any."""
 
-    turns = controls.drive * dt[:, None, None]
-    turns[..., 2] += response.stark_angles
-    coherent = len(dt)
-    if collapse:
-        pulses = (lookup.pulse.stop for lookup in controls.lookups)
-        coherent = _coherent_steps(
-            turns, controls, response, max(loop.steps, observer.stop, *pulses)
+    def __init__(self, device: Device, controls: Controls) -> None:
+        dt, extras = controls.dt, controls.electronics or _NOTHING_ADDED
+        self._device, self._controls = device, controls
+        axis = _axis(device, controls, extras)
+        self._tone = np.sqrt(controls.strength) * np.exp(1j * (controls.phase - axis))
+        self._steady_tone = extras.steady_tone * np.exp(-1j * axis[0])
+        self._response = response = tone_response(device, dt, self._tone, self._steady_tone)
+        self._per_noise = np.sqrt(8 * device.signal_rate * dt)
+        steps = np.zeros(len(dt), STEP)
+        steps["dt"] = dt
+        steps["signals"][..., LEVELS] = self._in_noise_units(response.signals)
+        background = (response.signals if controls.electronics else response.levels)[:, 1]
+        _receive(steps, device, extras, axis, 1 / self._per_noise, background)
+
+        # Each rate is kept times its step's length.
+        self._relaxation = np.multiply.outer(dt, 1 / np.array(device.t1))
+        relaxation = self._relaxation + dt[:, None] * extras.relaxation
+        self._down = relaxation * np.subtract(1, device.thermal_population)
+        self._up = relaxation - self._down + dt[:, None] * extras.excitation
+        self._dephasing = dt[:, None] * device.dephasing_rates(controls.strength)
+
+        amplified = extras.amplification
+        seen = amplified.signal / amplified.noise if amplified else 1.0
+        # The efficiencies of the two quadratures cannot add up to more than 1.
+        conditioned_on_q = controls.electronics and (device.cavities or amplified)
+        share = min(seen, math.sqrt(1 / device.eta - 1)) if conditioned_on_q else 0.0
+        slow, either = np.array(device.slow_dephasing_time), np.array(extras.splitting) / 2
+        spread = _singles(np.transpose([math.sqrt(2) / slow, either]))
+        self._undriven = Program(
+            steps=steps,
+            real_steps=0,
+            phased=bool(device.cavities or share or spread.any() or response.signals.imag.any()),
+            coherent_steps=len(dt),
+            across_share=f32(share),
+            across_seen=f32(seen),
+            needs_across=bool(share or steps["mixing"][:, 0, 1].any()),
+            spread=spread,
+            settled=_settled(device, extras, axis[:1], self._steady_tone),
+            loop=_loop(steps, device, controls, extras),
+            tables=_tables(steps, controls),
+            observer=_observer(controls.estimator, dt) if controls.estimator else _idle_observer(),
         )
 
-    amplified = extras.amplification
-    seen = amplified.signal / amplified.noise if amplified else 1.0
-    # The efficiencies of the two quadratures cannot add up to more than 1.
-    conditioned_on_q = controls.electronics and (device.cavities or amplified)
-    share = min(seen, math.sqrt(1 / device.eta - 1)) if conditioned_on_q else 0.0
-    per_noise = np.sqrt(8 * device.signal_rate * dt)
-    signals = np.zeros((len(dt), 9), complex)
-    if leaks := bool(np.any(extras.leakage)):
-        signals = leaked_signals(device, dt, tone, steady_tone)
-    signals[:, LEVELS] = response.signals
-    signals = (per_noise * controls.recorded)[:, None] * (signals - signals[:, 1:2])
-    steps["signals"][:, 0], steps["signals"][:, 1] = signals.real, signals.imag
-    background = (response.signals if controls.electronics else response.levels)[:, 1]
-    _receive(steps, device, extras, axis, 1 / per_noise, background)
+    def program(self, drive: Floats, leakage: Floats | None, collapse: bool) -> Program:
+        """See `Simulation.driven_by`."""
+        controls, program = self._controls, self._undriven
+        # As bytes, since NumPy copies a record field by field.
+        steps = program.steps.view(np.uint8).copy().view(STEP)
+        turns = drive * controls.dt[:, None, None]
+        turns[..., 2] += self._response.stark_angles
+        coherent, real = len(steps), 0
+        if collapse:
+            pulses = (lookup.pulse.stop for lookup in controls.lookups)
+            fed = max(program.loop.steps, program.observer.stop, *pulses)
+            coherent = _coherent_steps(turns, controls, self._response, fed)
+        if not program.phased:
+            # Only turns about x and z take a real state to a complex one.
+            twisted = turns[..., ::2].any(axis=(1, 2)) | controls.z_turns.any(axis=1)
+            real = int(twisted.argmax()) if twisted.any() else len(steps)
+        if leakage is not None:
+            steps["signals"] = self._signals_of_nine_levels
+        self._fill_jumps(steps, coherent, leakage)
+        fill_evolution(
+            steps[:coherent],
+            self._response.exponents,
+            float(program.across_share),
+            turns,
+            self._down,
+            self._up,
+            self._dephasing,
+            controls.z_turns,
+        )
+        return program._replace(steps=steps, real_steps=real, coherent_steps=coherent)
 
-    relaxation = np.multiply.outer(dt, 1 / np.array(device.t1))
-    extra = dt[:, None] * extras.relaxation
-    up = (relaxation + extra) * device.thermal_population
-    down, up = relaxation + extra - up, up + dt[:, None] * extras.excitation
-    chances = np.zeros((len(dt), 2, 4))
-    chances[coherent:, :, 0], chances[coherent:, :, 1] = down[coherent:], up[coherent:]
-    if leaks:
-        chances[..., 2], chances[..., 3] = dt[:, None] * extras.leakage, 2 * relaxation
-        # Jumps come at a step's end. A pulse fills |1> as it goes, so half are tried before it.
-        early = chances[1:, :, 2] / 2
-        chances[:-1, :, 2] += early
-        chances[1:, :, 2] -= early
-    chances = np.cumsum(chances.reshape(-1, 8), axis=1)
-    steps["jumps"], steps["hazard"] = chances.reshape(-1, 2, 4), np.cumsum(chances[:, -1])
+    def _in_noise_units(self, signals: Complexes) -> Floats:
+        """Of each level against |01>, as `STEP` holds them."""
+        scaled = (self._per_noise * self._controls.recorded)[:, None] * (signals - signals[:, 1:2])
+        return np.array([scaled.real, scaled.imag]).swapaxes(0, 1)
 
-    dephasing = dt[:, None] * device.dephasing_rates(controls.strength)
-    fill_evolution(
-        steps[:coherent], response.exponents, share, turns, down, up, dephasing, controls.z_turns
-    )
+    @cached_property
+    def _signals_of_nine_levels(self) -> Floats:
+        signals = leaked_signals(self._device, self._controls.dt, self._tone, self._steady_tone)
+        signals[:, LEVELS] = self._response.signals
+        return self._in_noise_units(signals)
 
-    spread = _singles([math.sqrt(2) / np.array(device.slow_dephasing_time), extras.splitting]).T
-    spread[:, 1] /= 2
-    # Only turns about x and z, and complex signals, take a real state to a complex one.
-    twisted = turns[..., ::2].any(axis=(1, 2)) | controls.z_turns.any(axis=1)
-    phased = bool(device.cavities or share or spread.any() or signals.imag.any())
-    return Program(
-        steps=steps,
-        real_steps=0 if phased else int(np.append(twisted, True).argmax()),
-        phased=phased,
-        coherent_steps=coherent,
-        across_share=f32(share),
-        across_seen=f32(seen),
-        needs_across=bool(share or steps["mixing"][:, 0, 1].any()),
-        spread=_singles(spread),
-        settled=_settled(device, extras, axis[:1], steady_tone),
-        loop=loop,
-        tables=tables,
-        observer=observer,
-    )
+    def _fill_jumps(self, steps: Steps, coherent: int, leakage: Floats | None) -> None:
+        """While shots are coherent, their maps hold the decay between |0> and |1>."""
+        chances = np.zeros((len(steps), 2, len(JUMPS)))
+        chances[coherent:, :, 0] = self._down[coherent:]
+        chances[coherent:, :, 1] = self._up[coherent:]
+        if leakage is not None:
+            # Jumps come at a step's end. A pulse fills |1> as it goes, so half are tried before it.
+            halves = self._controls.dt[:, None] * leakage / 2
+            chances[..., 2], chances[..., 3] = halves, 2 * self._relaxation
+            chances[:-1, :, 2] += halves[1:]
+            chances[0, :, 2] += halves[0]
+        sums = chances.reshape(len(steps), -1).cumsum(axis=1)
+        steps["jumps"], steps["hazard"] = sums.reshape(chances.shape), sums[:, -1].cumsum()
 
 
 def _singles(values: ArrayLike) -> Singles:
@@ -119,8 +145,8 @@ def _coherent_steps(turns: Floats, controls: Controls, response: ToneResponse, f
     at second order by its whole angle, and at first order through the coherence that is left.
     """
     drive = turns[..., 0] - 1j * turns[..., 1]
-    angle_left = np.cumsum(np.abs(drive[::-1]).sum(axis=1))[::-1]
-    first = max(fed, int(np.count_nonzero(angle_left**2 / 4 > _POPULATION_TOLERANCE)))
+    angle_left = np.abs(drive[::-1]).cumsum()[::-2]
+    first = max(fed, int(np.count_nonzero(angle_left > 2 * math.sqrt(_POPULATION_TOLERANCE))))
     if first == len(drive) or not angle_left[first]:
         return first
     exponents = response.exponents[first:, 0, 2:0:-1].real + 1j * turns[first:, :, 2]

@@ -68,8 +68,6 @@ class Electronics:
         limits: The lowest and highest y that each qubit's multiplier follows: shape (2, 2).
         relaxation: Added to each qubit's 1/T1 in each step: shape (steps, 2).
         excitation: Added to each qubit's rate from |0> to |1> in each step: shape (steps, 2).
-        leakage: Each qubit's rate from |1> to |2> in each step: shape (steps, 2). A qubit in |2>
-            ignores the drives, and falls back at 2/T1.
         splitting: In each shot, each qubit is half of this above or below its mean, in rad/s.
         steady_tone: √strength · exp(i phase) of the tone that was on long before the first step.
         amplification: If None, both quadratures are amplified alike.
@@ -82,7 +80,6 @@ class Electronics:
     limits: ArrayLike = ((-1e30, 1e30), (-1e30, 1e30))
     relaxation: Floats | float = 0.0
     excitation: Floats | float = 0.0
-    leakage: Floats | float = 0.0
     splitting: tuple[float, float] = (0.0, 0.0)
     steady_tone: complex = 0j
     amplification: Amplification | None = None
@@ -144,8 +141,9 @@ class Controls:
         self.phase = self._sampled("phase", phase, 1)[:, 0]
         self.gate = self._sampled("gate", self.strength > 0 if gate is None else gate, 1)[:, 0]
         self.gain = self._sampled("gain", gain, 2)
-        axes = {"x": x, "y": y, "detuning": detuning}
-        self.drive = np.stack([self._sampled(*axis, 2) for axis in axes.items()], axis=-1)
+        self.drive = np.empty((len(self.dt), 2, 3))
+        for axis, (name, values) in enumerate({"x": x, "y": y, "detuning": detuning}.items()):
+            self.drive[..., axis] = self._sampled(name, values, 2)
         self.lookups = lookups
         self.estimator = estimator
         self.z_turns = self._sampled("z_turns", z_turns, 2)
@@ -166,6 +164,6 @@ class Controls:
             raise InputError(
                 f"{name} has shape {array.shape}, which does not fit {len(self.dt)} steps"
             ) from None
-        if not np.isfinite(array).all():
+        if not (np.isfinite(array).all() if array.ndim else math.isfinite(array)):
             raise InputError(f"{name} must be finite")
         return sampled

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numba
@@ -17,7 +18,8 @@ from hpf_drivers import InputError
 from .._base.progress import track, waiting
 from ._fastmath import LANES, Singles, f32
 from ._kernel import Probing, Recording, advance, memory_for
-from ._program import compile_program
+from ._layout import Program
+from ._program import Compiler
 from .controls import Controls
 from .device import Device
 from .operators import (
@@ -130,31 +132,43 @@ def _coordinates_of(state: ArrayLike) -> Floats:
 class Simulation:
     """A device and its controls, compiled once and run any number of times.
 
-    Args:
-        initial: A density matrix; |++> by default.
-        collapse: Put each shot on one level once no drive or feedback is left, and let it jump from
-            there. That is quicker, and gives the same records and populations but no coherences.
+    ``initial`` is a density matrix, and |++> by default.
     """
 
-    def __init__(
-        self,
-        device: Device,
-        controls: Controls,
-        initial: ArrayLike | None = None,
-        collapse: bool = False,
-    ) -> None:
+    def __init__(self, device: Device, controls: Controls, initial: ArrayLike | None = None):
         self._controls = controls
         self.steps = len(controls.dt)
-        loaded = advance.signatures  # type: ignore[attr-defined]
+        loaded = advance.overloads  # type: ignore[attr-defined]
         with nullcontext() if loaded else waiting(_LOADING):
-            self._program = compile_program(device, controls, collapse)
+            self._compiler = Compiler(device, controls)
             self._start_from(_PLUS if initial is None else _coordinates_of(initial))
             if not loaded:
                 self._advance(np.uint64(0), range(0))
 
+    @cached_property
+    def _program(self) -> Program:
+        return self._compiler.program(self._controls.drive, None, collapse=False)
+
+    def driven_by(
+        self, drive: Floats, leakage: Floats | None = None, collapse: bool = False
+    ) -> Self:
+        """This simulation under other drives, which is much quicker than making a new one.
+
+        Args:
+            drive: In place of `Controls.drive`.
+            leakage: Each qubit's rate from |1> to |2> in each step: shape (steps, 2). A qubit in
+                |2> ignores the drives, and falls back at 2/T1.
+            collapse: Put each shot on one level once no drive or feedback is left, and let it jump
+                from there. That gives the same records and populations, but no coherences.
+        """
+        other = copy.copy(self)
+        other._program = self._compiler.program(drive, leakage, collapse)
+        return other
+
     def starting_from(self, coordinates: Floats) -> Self:
         """This simulation from other coordinates. Given several rows, shots take them in turn."""
         other = copy.copy(self)
+        other._program = self._program
         other._start_from(coordinates)
         return other
 
@@ -163,8 +177,7 @@ class Simulation:
         if (frame := self._controls.frames[0]).any():
             starts = starts @ on_each(z_turns(frame)).T
         self._starts = np.ascontiguousarray(starts, np.float32)
-        is_real = np.abs(starts[:, _IMAGINARY]).max() < 1e-12
-        self._real_steps = self._program.real_steps if is_real else 0
+        self._starts_real = np.abs(starts[:, _IMAGINARY]).max() < 1e-12
 
     def record(
         self, key: np.uint64, shots: range, into: Singles, column: int, gain: float, offset: float
@@ -270,7 +283,7 @@ class Simulation:
             self._program,
             memory_for(self._program),
             self._starts,
-            self._real_steps,
+            self._program.real_steps if self._starts_real else 0,
             key,
             shots.start,
             len(shots),

@@ -1,7 +1,7 @@
 """Playing a sequence on the wiring, shot by shot."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from hpf_lab.model.operators import Complexes, to_matrix
 from hpf_lab.model.trajectories import Simulation, in_threads, physical, stream_key
 
 from .reset import starting_states
-from .wiring import Wiring, shot_simulation
+from .wiring import Wiring, kinship, shot_simulations
 
 Volts = NDArray[np.float32]
 """I and Q at the digitizer's input: shape (samples, 2, shots)."""
@@ -64,16 +64,19 @@ class Player:
         self._loaded = None
         self._sequence: Sequence = sequence
         self._step_rate, self._samples = step_rate, len(samples)
-        compiled: dict[object, Simulation] = {}
+        kinds: dict[Hashable, list[Segment]] = {}
+        for segment in dict.fromkeys(sequence.segments):
+            kinds.setdefault(kinship(segment), []).append(segment)
+        compiled: dict[Segment, Simulation] = {}
+        for kin in kinds.values():
+            trigger = round(kin[0].trigger * step_rate)
+            stop, first = trigger + samples.stop, trigger + samples.start
+            shots = shot_simulations(wiring, kin, sequence.sample_rate, step_rate, stop, first)
+            compiled.update(zip(kin, shots, strict=True))
         waits = []
         for segment in sequence.segments:
-            trigger = round(segment.trigger * step_rate)
-            steps = trigger + samples.stop
-            if segment not in compiled:
-                compiled[segment] = shot_simulation(
-                    wiring, segment, sequence.sample_rate, step_rate, steps, trigger + samples.start
-                )
-            unplayed = segment.samples / sequence.sample_rate - steps / step_rate
+            played = round(segment.trigger * step_rate) + samples.stop
+            unplayed = segment.samples / sequence.sample_rate - played / step_rate
             waits.append(max(sequence.reset_time + unplayed, 0.0))
         self._simulations = [compiled[segment] for segment in sequence.segments]
         self._starts = np.tile(wiring.rest_state, (len(waits), 1))
@@ -108,7 +111,9 @@ class Player:
             return digitise(volts)
 
         def keep(batch: list[_Piece], part: NDArray[Any]) -> None:
-            result[np.concatenate([piece.rows for piece in batch])] = part
+            # As bytes, since NumPy copies a record field by field.
+            plain = np.dtype((np.void, part.itemsize))
+            result.view(plain)[np.concatenate([piece.rows for piece in batch])] = part.view(plain)
 
         # The first batch shows what kind of rows the digitizer makes.
         first, *others = self._batches(shots, first_shot)
@@ -164,8 +169,8 @@ class Player:
             start, pure_until = self._starts[number], 0.0
             if segment.heralded_at is not None:
                 start, pure_until = _GROUND, (segment.trigger + segment.heralded_at) / 2
-            shot = shot_simulation(
-                wiring, segment, sequence.sample_rate, rate, steps, steps, frame, pure_until
+            (shot,) = shot_simulations(
+                wiring, [segment], sequence.sample_rate, rate, steps, steps, frame, pure_until
             )
             trials = range(-(-shots // len(numbers)))
             plays.append((shot.starting_from(start), stream_key(seed, 2**40, number), trials))

@@ -6,14 +6,16 @@ left the qubits one time of flight ago, so all that is sent to the qubits is put
 
 import cmath
 import math
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpf_drivers import EstimatorTask, Lookup, Segment
-from hpf_drivers.sequence import CHANNELS, DRIVE_CHANNELS, GAIN_CHANNELS, GATE, READOUT_CHANNELS
+from hpf_drivers.sequence import DRIVE_CHANNELS, GAIN_CHANNELS, GATE, READOUT_CHANNELS
 from hpf_lab.model import Controls, Device
 from hpf_lab.model.controls import Electronics, StepEstimator, StepLookup
 from hpf_lab.model.operators import Complexes, Floats
@@ -29,10 +31,7 @@ _LONGEST_LIT_STEP_TIMES_K = 0.1
 _LONGEST_NOISY_STEP = 500e-9
 _LEAKING_PULSE = 0.75 * math.pi**2 / 20e-9
 """∫Ω² dt of a raised-cosine π pulse of 20 ns, times the half of it that is spent in |1>."""
-_DRIVES, _TONE, _GAINS = (
-    [CHANNELS.index(channel) for channel in channels]
-    for channels in ((*DRIVE_CHANNELS[0], *DRIVE_CHANNELS[1]), READOUT_CHANNELS, GAIN_CHANNELS)
-)
+_DRIVES = DRIVE_CHANNELS[0] + DRIVE_CHANNELS[1]
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,17 @@ class Wiring:
         """The carrier that leaks through the tone's mixer, in units of the reference tone."""
         return self.tone_offset / self.reference_amplitude * cmath.exp(1j * self.signal_phase)
 
-    @property
+    @cached_property
+    def y_rates(self) -> Floats:
+        """Each qubit's turn rate per volt on its y input."""
+        return np.array([line.rabi_rate * line.y_gain for line in self.lines])
+
+    @cached_property
+    def multiplier_gains(self) -> Floats:
+        """The volts that each multiplier adds to y, per volt of gain and volt of signal."""
+        return np.asarray(self.loop_gains / np.where(self.y_rates, self.y_rates, math.inf))
+
+    @cached_property
     def mixing(self) -> Floats:
         """The volts at each qubit's mixer (rows) per volt that is meant for each (columns)."""
         return np.array([[1.0, self.crosstalk[0]], [self.crosstalk[1], 1.0]])
@@ -96,17 +105,31 @@ class Wiring:
         return round(self.time_of_flight * step_rate)
 
 
-def shot_simulation(
+def kinship(segment: Segment) -> Hashable:
+    """Equal for segments that differ only in the volts of their drives."""
+    driven = np.zeros(segment.samples, bool)
+    others = []
+    for channel, waveform in segment.waveforms.items():
+        if channel in _DRIVES:
+            driven |= waveform != 0
+        else:
+            others.append((channel, waveform.tobytes()))
+    return segment.trigger, segment.lookups, id(segment.estimator), driven.tobytes(), *others
+
+
+def shot_simulations(
     wiring: Wiring,
-    segment: Segment,
+    segments: list[Segment],
     awg_rate: float,
     step_rate: float,
     steps: int,
     first_recorded: int,
     final_frame: tuple[float, float] = (0.0, 0.0),
     undisturbed_until: float = 0.0,
-) -> Simulation:
-    """The first ``steps`` steps of a segment. If any are recorded, it keeps no last coherences.
+) -> list[Simulation]:
+    """The first ``steps`` steps of segments of one `kinship`.
+
+    If any step is recorded, the last states have no coherences.
 
     Args:
         first_recorded: The first step that the digitizer keeps.
@@ -114,52 +137,70 @@ def shot_simulation(
         undisturbed_until: The time in the segment up to which the tone causes no transitions.
     """
     ratio, flight = round(awg_rate / step_rate), wiring.flight_steps(step_rate)
-    sampled = np.zeros((len(CHANNELS), steps * ratio))
-    for channel, waveform in segment.waveforms.items():
-        played = sampled[CHANNELS.index(channel), 0 if channel == GATE else flight * ratio :]
-        played[: len(waveform)] = waveform[: len(played)]
-    volts = sampled.reshape(len(CHANNELS), steps, ratio)
+    segment, late = segments[0], flight / step_rate
+
+    def sampled(channels: tuple[str, ...], of: list[Segment], delay: int = flight) -> Floats:
+        """Shape (segments, channels, steps, samples in a step)."""
+        volts = np.zeros((len(of), len(channels), steps * ratio))
+        played = volts[..., delay * ratio :][..., : segment.samples]
+        for row, each in enumerate(of):
+            for column, channel in enumerate(channels):
+                if channel in each.waveforms:
+                    played[row, column] = each.waveforms[channel][: played.shape[2]]
+        return volts.reshape(len(of), len(channels), steps, ratio)
+
+    drives, gate = sampled(_DRIVES, segments), sampled((GATE,), [segment], 0)[0, 0]
+    tone, gains = sampled(READOUT_CHANNELS + GAIN_CHANNELS, [segment]).reshape(2, 2, steps, ratio)
     every_step_from = 0 if segment.lookups or segment.estimator else first_recorded
-    starts = _stride_starts(wiring, volts, every_step_from, step_rate)
-    edges, volts = np.append(starts, steps) / step_rate, volts[:, starts]
-
-    limit, mixing = wiring.multiplier_range, wiring.mixing
-    gain_volts = np.minimum(np.maximum(volts[_GAINS], -limit), limit)
-    y_rates = np.array([line.rabi_rate * line.y_gain for line in wiring.lines])
-    multiplying = np.divide(wiring.loop_gains, np.where(y_rates, y_rates, math.inf))
-    # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
-    drives = volts[_DRIVES].reshape(2, 2, -1)
-    drives[:, 1] += (multiplying * wiring.multiplier_offset)[:, None] * gain_volts.reshape(2, -1)
-    drives = (mixing @ drives.reshape(2, -1)).reshape(2, 2, -1, ratio)
-    fine_rates = np.array([line.rates(*xy) for line, xy in zip(wiring.lines, drives, strict=True)])
-    rates = fine_rates.sum(axis=2).swapaxes(0, 1) / ratio
-    means = volts.sum(axis=2) / ratio
-    amplitude = _amplitude(wiring, means[_TONE])
+    starts = _stride_starts(wiring, drives, tone, gains, every_step_from, step_rate)
+    edges = np.append(starts, steps) / step_rate
+    amplitude = _amplitude(wiring, tone[:, starts].sum(axis=2) / ratio)
     strength = np.abs(amplitude) ** 2
-    multiplied = (gain_volts.sum(axis=2).T * (multiplying / ratio)) @ mixing.T * y_rates
+    limit = wiring.multiplier_range
+    gains = np.minimum(np.maximum(gains[:, starts], -limit), limit)
+    rates = _drive_rates(wiring, drives[:, :, starts], gains)
 
-    late = flight / step_rate
     lookups, axes = _lookups(wiring, segment.lookups, edges, late)
     z_turns, frames = np.zeros((2, len(edges), 2))
     steer(lookups, axes, z_turns, frames)
     frames[-1] += final_frame
-    disturbing = edges[:-1] >= undisturbed_until + late if undisturbed_until else 1.0
+    transitions = (strength / wiring.strong_strength)[:, None] ** 2
+    if undisturbed_until:
+        transitions[edges[:-1] < undisturbed_until + late] = 0.0
+    multiplied = (gains.sum(axis=2).T * wiring.multiplier_gains) @ wiring.mixing.T * wiring.y_rates
     controls = Controls(
         edges[1:] - edges[:-1],
         strength=strength,
         phase=wiring.signal_phase + np.angle(amplitude),
-        x=rates[..., 0],
-        y=rates[..., 1],
-        detuning=rates[..., 2],
-        gain=multiplied * wiring.signal_gain,
-        gate=means[CHANNELS.index(GATE)],
+        gain=multiplied * (wiring.signal_gain / ratio),
+        gate=gate[starts].sum(axis=1) / ratio,
         lookups=tuple(lookups),
         estimator=_estimator(wiring, segment.estimator, edges, late) if segment.estimator else None,
         z_turns=z_turns[:-1],
         frames=frames,
-        electronics=_electronics(wiring, strength, fine_rates, disturbing),
+        electronics=_electronics(wiring, strength, transitions),
     )
-    return Simulation(wiring.device, controls, collapse=first_recorded < steps)
+    leakages: Iterable[Floats | None] = [None] * len(segments)
+    if any(wiring.leakage_rate + wiring.pulse_leakage):
+        pulses = (rates[..., 0] ** 2 + rates[..., 1] ** 2).sum(axis=2) / (ratio * _LEAKING_PULSE)
+        leakages = transitions * wiring.leakage_rate + pulses * wiring.pulse_leakage
+    undriven = Simulation(wiring.device, controls)
+    return [
+        undriven.driven_by(drive, leakage, collapse=first_recorded < steps)
+        for drive, leakage in zip(rates.sum(axis=2) / ratio, leakages, strict=True)
+    ]
+
+
+def _drive_rates(wiring: Wiring, drives: Floats, gains: Floats) -> Floats:
+    """`DriveLine.rates`, of shape (segments, steps, samples in a step, qubits, 3)."""
+    meant = drives.reshape(len(drives), 2, 2, *gains.shape[1:])
+    # The multiplier adds what it makes of its own offset to y, ahead of the mixer.
+    meant[:, :, 1] += (wiring.multiplier_gains * wiring.multiplier_offset)[:, None, None] * gains
+    rates = np.empty((len(drives), *gains.shape[1:], 2, 3))
+    for qubit, line in enumerate(wiring.lines):
+        volts = meant[:, qubit] + wiring.crosstalk[qubit] * meant[:, 1 - qubit]
+        rates[..., qubit, :] = line.rates(volts[:, 0], volts[:, 1])
+    return rates
 
 
 def _amplitude(wiring: Wiring, volts: Floats) -> Complexes:
@@ -168,24 +209,29 @@ def _amplitude(wiring: Wiring, volts: Floats) -> Complexes:
 
 
 def _stride_starts(
-    wiring: Wiring, volts: Floats, every_step_from: int, step_rate: float
+    wiring: Wiring,
+    drives: Floats,
+    tone: Floats,
+    gains: Floats,
+    every_step_from: int,
+    step_rate: float,
 ) -> NDArray[np.intp]:
     """The steps at which a stride begins. Within a stride nothing changes.
 
-    ``volts`` has shape (channels, steps, samples in a step).
+    The last two axes of the volts are the steps and the samples in a step.
     """
-    steps, ratio = volts.shape[1:]
-    looping = np.flatnonzero(volts[_GAINS].any(axis=(0, 2)))
-    volts = volts[:, :every_step_from]
-    playing = volts.any(axis=2) if ratio > 1 else volts[..., 0] != 0
-    lit = playing[_TONE].any(axis=0)
+    steps, ratio = tone.shape[1:]
+    tone, drives = tone[:, :every_step_from], drives.reshape(-1, steps, ratio)[:, :every_step_from]
+    lit = tone.any(axis=(0, 2))
     # The digitizer, the loop and pulses under the tone need every step.
-    begins = lit & playing[_DRIVES].any(axis=0)
-    begins[: looping.max(initial=0) + 1] = True
-    begins[1:] |= begins[:-1] | (volts[:, 1:] != volts[:, :-1]).any(axis=(0, 2))
+    begins = np.asarray(lit & drives.any(axis=(0, 2)))
+    begins[: np.flatnonzero(gains.any(axis=(0, 2))).max(initial=0) + 1] = True
+    begins[1:] |= begins[:-1]
+    for volts in (tone, drives):
+        begins[1:] |= (volts[:, 1:] != volts[:, :-1]).any(axis=(0, 2))
     noisy = wiring.device.has_slow_noise or any(wiring.parity_splitting)
     dark = _LONGEST_NOISY_STEP if noisy else steps / step_rate
-    measuring = wiring.device.k * np.abs(_amplitude(wiring, volts[_TONE, :, 0])) ** 2 + 1e-9
+    measuring = wiring.device.k * np.abs(_amplitude(wiring, tone[..., 0])) ** 2 + 1e-9
     longest = np.minimum(
         np.where(lit, _LONGEST_LIT_STEP, dark), _LONGEST_LIT_STEP_TIMES_K / measuring
     )
@@ -193,10 +239,8 @@ def _stride_starts(
     return np.concatenate([np.flatnonzero(begins), np.arange(len(begins), steps)])
 
 
-def _electronics(
-    wiring: Wiring, strength: Floats, rates: Floats, disturbing: NDArray[np.bool_] | float
-) -> Electronics:
-    """``rates`` are `DriveLine.rates`, of shape (qubits, steps, samples in a step, 3)."""
+def _electronics(wiring: Wiring, strength: Floats, transitions: Floats) -> Electronics:
+    """``transitions`` is each step's rate of them, as a share of that under the strong tone."""
     device, gain = wiring.device, wiring.signal_gain or 1e-30
     ends = np.subtract.outer([-1, 1] * np.array(wiring.multiplier_range), wiring.multiplier_offset)
     relaxation: Floats | float = 0.0
@@ -205,17 +249,11 @@ def _electronics(
         relaxation = np.outer(strength, device.cavities.photons(device.k) / critical) ** 2
         relaxation = relaxation / np.array(device.t1)
     power, receiver = strength / wiring.strong_strength, wiring.receiver
-    transitions = (disturbing * power**2)[:, None]
-    leakage = transitions * wiring.leakage_rate
-    if any(wiring.pulse_leakage):
-        pulses = (rates[..., :2] ** 2).sum(axis=3).mean(axis=2).T
-        leakage += pulses * wiring.pulse_leakage / _LEAKING_PULSE
     return Electronics(
         offset=wiring.signal_offset / gain,
         limits=np.sort(ends.T / gain),
         relaxation=relaxation,
         excitation=transitions * wiring.excitation_rate,
-        leakage=leakage,
         splitting=(math.tau * wiring.parity_splitting[0], math.tau * wiring.parity_splitting[1]),
         steady_tone=wiring.steady_tone,
         amplification=receiver.amplification,

@@ -280,7 +280,8 @@ def test_collapsing_leaves_the_records_as_they_are(leakage, collapses):
     )
     moments = []
     for collapse in (False, True):
-        simulation = Simulation(device, controls, np.diag([0.1, 0.2, 0.3, 0.4]), collapse)
+        simulation = Simulation(device, controls, np.diag([0.1, 0.2, 0.3, 0.4]))
+        simulation = simulation.driven_by(controls.drive, collapse=collapse)
         records = simulation.run(30_000, np.uint64(collapse), keep_records=True).records
         means = records[:, 4:].reshape(-1, 4, 25).mean(axis=2)
         means = np.hstack([means.real, means.imag])
