@@ -20,7 +20,7 @@ from .sequence import (
     Segment,
     Sequence,
 )
-from .table import Curve, Estimator, FeedbackTable, Window
+from .table import Curve, Estimator, FeedbackKind, FeedbackTable, Window
 from .validators import Finite, Hertz, Seconds, Voltage
 from .virtual import VirtualInstrument, add_setting
 
@@ -39,6 +39,7 @@ __all__ = [
     "Estimator",
     "EstimatorTask",
     "FeedbackController",
+    "FeedbackKind",
     "FeedbackTable",
     "Finding",
     "Finite",

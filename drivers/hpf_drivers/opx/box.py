@@ -14,6 +14,7 @@ from qcodes import validators
 from qcodes.instrument import InstrumentBaseKWArgs, InstrumentChannel
 
 from hpf_drivers import (
+    Acquisition,
     Finding,
     Finite,
     InputError,
@@ -29,7 +30,7 @@ from hpf_drivers import (
 from . import limits
 from .configuration import Mixer, Wiring, configuration
 from .plan import PORTS, Plan, on_grid, plan_of
-from .program import program_of, result_names
+from .program import TRACE_NAMES, program_of, result_names
 from .table import result_per_volt
 from .vendor import qm
 
@@ -41,6 +42,7 @@ _FIRST_WITH_NEGATIVE_FREQUENCIES = (2, 2, 2)
 # The vendor's "known false error".
 _FALSE_ERROR = 10201
 _MOST_MESSAGES = 1000
+_TRACES_LOOKED_AT = 4096
 _REMEDIES = {
     "opening a quantum machine": "If an old session still holds the ports, set {name}.take_over",
     "compiling": "If it names a gap, raise the controller's latency. If it names the program's "
@@ -319,7 +321,7 @@ class OPX(VirtualInstrument):
         with self._talking("asking for its job"):
             return self._machine.get_running_job() is not None
 
-    def collect(self, plan: Plan, shots: int, duration: float) -> NDArray[np.complex128]:
+    def collect(self, plan: Plan, shots: int, duration: float) -> Acquisition:
         """Wait for the job's results.
 
         Args:
@@ -328,7 +330,7 @@ class OPX(VirtualInstrument):
             duration: How long they take, in seconds.
 
         Returns:
-            The mean I + iQ in volts, for each shot and window.
+            Every shot's means, and how much of the first shots' traces clips.
         """
         if self._job is None:
             raise InstrumentError(self.name, "timed out with no trigger: no job was started")
@@ -347,7 +349,12 @@ class OPX(VirtualInstrument):
                     for name in result_names(receiver)
                 )
                 means[:, slots] = i - 1j * q
-        return means / np.array([result_per_volt(x.window) for x in plan.stored])
+            traced = slice(0, min(shots, _TRACES_LOOKED_AT))
+            names = TRACE_NAMES if plan.has_trace else ()
+            codes = np.array([results.get(name).fetch(traced)["value"] for name in names])
+        clipped = float(np.mean(np.abs(codes) >= limits.LARGEST_CODE)) if codes.size else 0.0
+        per_volt = np.array([result_per_volt(x.window) for x in plan.stored])
+        return Acquisition(means / per_volt, clipped=clipped)
 
     def _fetched(self, stream: Any, shape: tuple[int, int]) -> NDArray[np.float64]:
         values = stream.fetch_all()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import limits
-from .plan import FEEDBACK_ELEMENTS, PORTS, Event, Feedback, Measure, Plan, Play
+from .plan import FEEDBACK_ELEMENTS, PORTS, Event, Feedback, Measure, Plan, Play, Trace
 from .table import FEEDBACK_PULSE, weight
 
 Config = dict[str, Any]
@@ -50,6 +50,8 @@ class Operations:
     def name(self, event: Event) -> str:
         if isinstance(event, Play):
             return self._names.setdefault((event.length, event.samples), f"p{len(self._names)}")
+        if isinstance(event, Trace):
+            return "trace"
         return f"window{event.window}" if isinstance(event, Measure) else f"turn{event.length}"
 
     def samples(self, element: str) -> int:
@@ -76,6 +78,7 @@ def configuration(plan: Plan, wiring: Wiring) -> Config:
         "pulses": {},
         "waveforms": {},
         "integration_weights": {},
+        "digital_waveforms": {"on": {"samples": [(1, 0)]}},
     }
     for element, operations in Operations(plan).by_element.items():
         config["elements"][element] = _element(element, wiring) | {
@@ -126,6 +129,10 @@ def _add_pulse(config: Config, name: str, event: Event) -> None:
         parts = event.volts.real.tolist(), event.volts.imag.tolist()
     elif isinstance(event, Feedback):
         parts = [0.0], [-FEEDBACK_PULSE]
+    elif isinstance(event, Trace):
+        # Raw samples are recorded only while a marker is high.
+        parts = [0.0], [0.0]
+        pulse |= {"operation": "measurement", "digital_marker": "on"}
     else:
         parts = [0.0], [0.0]
         weights = {kind: f"{name}_{kind}" for kind in _WEIGHTS}

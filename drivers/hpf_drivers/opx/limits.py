@@ -11,6 +11,8 @@ FULL_SCALE = 0.5
 """Of an output and of an input, in volts."""
 OUTPUT_STEP = 2**-16
 """In volts. It is also the step of an amplitude's scale and of a mixer's correction."""
+LARGEST_CODE = 2**11 - 1
+"""Of the 12-bit inputs."""
 OUTPUTS = 10
 BANDWIDTH = 350e6
 LOWEST_FREQUENCY = 10e6

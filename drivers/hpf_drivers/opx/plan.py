@@ -6,7 +6,7 @@ is the complex conjugate of the other.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -30,6 +30,8 @@ FEEDBACK_ELEMENTS = {"q1_feedback": "q1", "q2_feedback": "q2"}
 """They play the looked-up pulses on the qubits' outputs, in frames of their own."""
 LOOKUP_RECEIVER = "lookup_receiver"
 """It measures a look-up's window if that is none of the stored ones."""
+RECEIVERS = limits.THREADS // limits.THREADS_AN_ELEMENT - len(PORTS)
+"""The elements that are left for measuring, if there are no look-ups."""
 LEAD = limits.SHORTEST_PULSE
 """Every element starts a shot by waiting this long, so that no first wait is too short."""
 
@@ -67,6 +69,15 @@ class Measure:
 
 
 @dataclass(frozen=True)
+class Trace:
+    """A few raw samples of both inputs. A demodulation alone would not show that they clip."""
+
+    element: str
+    start: int
+    length: int = limits.SHORTEST_PULSE
+
+
+@dataclass(frozen=True)
 class Feedback:
     """A pulse on both qubits, scaled by ``table`` from the I of ``measure``.
 
@@ -80,7 +91,7 @@ class Feedback:
     frames: tuple[float, ...]
 
 
-Event = Play | Measure | Feedback
+Event = Play | Measure | Trace | Feedback
 
 
 @dataclass(frozen=True)
@@ -100,6 +111,7 @@ class Plan:
         order: Which of them each of the sequence's segments is.
         reset: The wait after each shot.
         stored: The measurement of each of the sequence's windows, timed from the trigger.
+        has_trace: Whether each shot records a `Trace`.
         peaks: The largest |I + iQ| on each mixer, in volts, looked-up pulses included.
     """
 
@@ -107,7 +119,8 @@ class Plan:
     order: tuple[int, ...]
     reset: int
     stored: tuple[Measure, ...]
-    peaks: dict[str, float] = field(repr=False)
+    has_trace: bool
+    peaks: dict[str, float]
 
     def by_element(self) -> dict[str, list[Event]]:
         """Every element that the program uses, and its events over all different shots."""
@@ -151,7 +164,7 @@ def plan_of(sequence: Sequence, flight: int) -> Plan:
     Raises:
         LimitError: If an OPX has no way to play it. Its memories and ranges are checked later.
     """
-    stored = _stored_measures(sequence, flight)
+    stored, traces = _receiving(sequence, flight)
     peaks = dict.fromkeys(PORTS, 0.0)
     tables: dict[object, Table] = {}
     shots: dict[Segment, Shot] = {}
@@ -159,9 +172,10 @@ def plan_of(sequence: Sequence, flight: int) -> Plan:
         if any(segment.waveform(channel).any() for channel in GAIN_CHANNELS):
             raise LimitError("has no outputs for a multiplier's gain")
         trigger = LEAD + on_grid("the trigger", segment.trigger)
-        measures = [Measure(x.element, trigger + x.start, x.window, x.slot) for x in stored]
+        measures = [replace(x, start=trigger + x.start) for x in stored]
         feedback = list(_feedback(segment, measures, flight, tables))
         events: list[Event] = [*dict.fromkeys([*measures, *(x.measure for x in feedback)])]
+        events += [replace(x, start=trigger + x.start) for x in traces]
         for port, (x, y) in PORTS.items():
             volts = segment.waveform(x) - 1j * segment.waveform(y)
             events += _plays(port, volts)
@@ -171,20 +185,31 @@ def plan_of(sequence: Sequence, flight: int) -> Plan:
     numbers = {shot: number for number, shot in enumerate(dict.fromkeys(shots.values()))}
     order = tuple(numbers[shots[segment]] for segment in sequence.segments)
     reset = limits.CYCLE * round(sequence.reset_time * 1e9 / limits.CYCLE)
-    return Plan(tuple(numbers), order, max(reset, limits.SHORTEST_PULSE), stored, peaks)
+    reset = max(reset, limits.SHORTEST_PULSE)
+    return Plan(tuple(numbers), order, reset, stored, bool(traces), peaks)
 
 
-def _stored_measures(sequence: Sequence, flight: int) -> tuple[Measure, ...]:
-    """Receivers take turns, since one may not measure again before its last result is there."""
+def _receiving(sequence: Sequence, flight: int) -> tuple[tuple[Measure, ...], list[Trace]]:
+    """The windows, and a trace at the end of the last if a receiver is left for it.
+
+    Receivers take turns, since one may not measure again before its last result is there.
+    """
     free_from: list[int] = []
+
+    def free_at(start: int) -> int:
+        return next((n for n, time in enumerate(free_from) if time <= start), len(free_from))
+
     measures = []
     for slot, window in enumerate(sequence.windows):
         start, stop = (on_grid("a window edge", edge) for edge in window)
-        number = next((n for n, time in enumerate(free_from) if time <= start), len(free_from))
+        number = free_at(start)
         measure = Measure(f"receiver{number + 1}", start, stop - start, slot)
         free_from[number : number + 1] = [start + measure.length + flight + limits.PROCESSING]
         measures.append(measure)
-    return tuple(measures)
+    start = max(stop - limits.SHORTEST_PULSE, start)
+    for_lookups = len(FEEDBACK_ELEMENTS) + 1 if sequence.segments[0].lookups else 0
+    is_left = (number := free_at(start)) < max(RECEIVERS - for_lookups, len(free_from))
+    return tuple(measures), [Trace(f"receiver{number + 1}", start)] if is_left else []
 
 
 def _feedback(

@@ -7,11 +7,15 @@ refuses the program if it would have to put a gap anywhere within a shot.
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from typing import Any
 
 from . import limits
 from .configuration import Operations
-from .plan import FEEDBACK_ELEMENTS, Feedback, Measure, Plan, Shot
+from .plan import FEEDBACK_ELEMENTS, Feedback, Measure, Plan, Shot, Trace
 from .vendor import qm, qua
+
+TRACE_NAMES = "input1", "input2"
+"""The streams of raw samples."""
 
 _MOST_ROUNDS = 2**31 - 1
 
@@ -31,7 +35,8 @@ def program_of(plan: Plan, rounds: int | None) -> qm.Program:
 
 def _written(plan: Plan, rounds: int | None) -> qm.Program:
     with qua.program() as program:
-        writer = _Writer(plan)
+        traces = qua.declare_output_stream(adc_trace=True) if rounds and plan.has_trace else None
+        writer = _Writer(plan, traces)
         round_, place = qua.declare(int), qua.declare(int)
         order = qua.declare(int, value=list(plan.order))
         streams = {
@@ -56,14 +61,17 @@ def _written(plan: Plan, rounds: int | None) -> qm.Program:
         with qua.stream_processing():
             for name, stream in streams.items():
                 stream.save_all(name)
+            if traces is not None:
+                traces.input1().save_all(TRACE_NAMES[0])
+                traces.input2().save_all(TRACE_NAMES[1])
     return program
 
 
 class _Writer:
     """Declares the variables of a plan, and writes its shots."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._operations = Operations(plan)
+    def __init__(self, plan: Plan, traces: Any) -> None:
+        self._operations, self._traces = Operations(plan), traces
         events = (event for shot in plan.shots for event in shot.events)
         slots = dict.fromkeys(event.slot for event in events if isinstance(event, Measure))
         self.results = {slot: (qua.declare(qua.fixed), qua.declare(qua.fixed)) for slot in slots}
@@ -94,6 +102,8 @@ class _Writer:
                 operation = self._operations.name(event)
                 if isinstance(event, Measure):
                     qua.measure(operation, event.element, *self._demodulations[event.slot])
+                elif isinstance(event, Trace):
+                    qua.measure(operation, event.element, adc_stream=self._traces)
                 else:
                     qua.play(operation, event.element)
             if shot.length - self._busy_until["readout"] >= limits.SHORTEST_PULSE:

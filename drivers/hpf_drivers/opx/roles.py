@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Unpack
 
 from qcodes.instrument import InstrumentBaseKWArgs
@@ -14,7 +15,9 @@ from hpf_drivers import (
     Digitizer,
     DigitizerLimits,
     FeedbackController,
+    FeedbackKind,
     Finding,
+    LimitError,
     Sequence,
     Usage,
     connected,
@@ -23,10 +26,9 @@ from hpf_drivers import (
 from . import limits
 from .box import OPX
 from .configuration import Operations
-from .plan import PORTS, Feedback
+from .plan import RECEIVERS, Feedback
 
 _CYCLE_RATE = 1e9 / limits.CYCLE
-_RECEIVERS = limits.THREADS // limits.THREADS_AN_ELEMENT - len(PORTS)
 _MOST_WINDOWS, _MOST_BINS = 32, 64
 _MOST_RESULTS = 4_000_000
 _TOLERATED_EDGE_SHIFT = 0.1
@@ -169,7 +171,7 @@ class OpxDigitizer(Digitizer):
         self._opx = connected(name, opx, OPX)
         # While a receiver waits for its result, each of the others takes one window.
         rest = self._opx.own_flight + limits.PROCESSING
-        spacing = math.ceil(rest / (_RECEIVERS - 1) / limits.CYCLE) / _CYCLE_RATE
+        spacing = math.ceil(rest / (RECEIVERS - 1) / limits.CYCLE) / _CYCLE_RATE
         declared = DigitizerLimits(
             _CYCLE_RATE,
             limits.FULL_SCALE,
@@ -198,8 +200,8 @@ class OpxDigitizer(Digitizer):
         self._opx.arm(sequence, rounds)
         start()
         played = rounds * len(sequence.segments)
-        means = self._opx.collect(self._opx.plan(sequence), played, played * sequence.shot_time)
-        return Acquisition(means[:shots])
+        found = self._opx.collect(self._opx.plan(sequence), played, played * sequence.shot_time)
+        return replace(found, means=found.means[:shots])
 
     def _stop(self) -> None:
         self._opx.stop()
@@ -233,6 +235,15 @@ class OpxController(FeedbackController):
     def get_idn(self) -> dict[str, str | None]:
         """Return the OPX's identity."""
         return self._opx.get_idn()
+
+    def require(self, kinds: frozenset[FeedbackKind]) -> None:
+        """Raise `LimitError` unless look-ups are all of ``kinds``."""
+        if "continuous" in kinds:
+            raise LimitError(
+                f"{self.name}: cannot play continuous feedback: an analog multiplier needs a zero "
+                "intermediate frequency. Choose the protocol none, threshold or discrete"
+            )
+        super().require(kinds)
 
     def usage(self, sequence: Sequence) -> list[Usage]:
         """Return the share of each limit that ``sequence`` takes, and what its cells cost."""

@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hpf_drivers import DRIVE_CHANNELS, READOUT_CHANNELS, Lookup, Segment, Sequence
 from hpf_lab.model.operators import Complexes
@@ -22,7 +22,7 @@ from ..adc import Adc
 from ..device import SimulatedDevice, Volts
 from .arithmetic import FIXED_ONE, Bits, evaluate, steps_of, wrapped
 from .configuration import Configuration, Element, stepped
-from .interpreter import Block, Demodulation, Played, Run
+from .interpreter import Block, Demodulation, Played, Run, Trace
 from .messages import RefusedError
 
 _OUTPUTS = ((1, 2), (3, 4), (5, 6))
@@ -83,11 +83,13 @@ class Playback:
         self.overflows: set[int] = set()
         self._windows = list(map(self._window, run.demodulations))
 
-        self._saved = sorted({x.source for y in run.saved.values() for x in y} - {None}, key=int)
+        self._saved = {x.source for y in run.saved.values() for x in y if x.source is not None}
         spans: list[set[tuple[int, int]]] = [set() for _ in run.shots]
         for number in self._saved:
             window = self._windows[number]
             spans[run.demodulations[number].shot].add((window.start, window.length))
+        for trace in (x for traces in run.traces.values() for x in traces):
+            spans[trace.shot].update((start, _STEP) for start in self._steps_of(trace))
         self._triggers = [
             min(x)[0] if x else y.start for x, y in zip(spans, run.shots, strict=True)
         ]
@@ -109,6 +111,10 @@ class Playback:
         segments = tuple(map(self._segment, run.shots, self._triggers))
         reset = max(run.period - sum(x.samples for x in segments), 0) / len(segments)
         self.sequence = Sequence(1e9, segments, ((0.0, self._record / 1e9),), reset / 1e9)
+
+    def _steps_of(self, trace: Trace) -> range:
+        first = trace.start - self._cabling.own_flight
+        return range(first, first + trace.length, _STEP)
 
     def _carrier(self, outputs: tuple[int, int]) -> tuple[int, int]:
         elements = [x for x in self._configuration.elements.values() if set(x.outputs) & {*outputs}]
@@ -229,27 +235,49 @@ class Playback:
         samples = range(self._record // _STEP)
         rows = device.respond(sequence, run.rounds * count, 1e9 / _STEP, samples, digitise)
         means = rows["means"].reshape(run.rounds, count, -1)
-        # A steady voltage on an input adds a little, at the phase that the oscillator has then.
         offsets = self._configuration.input_offsets
         steady = self._gain * device.signal_offset() + offsets.get(1, 0), offsets.get(2, 0)
-        cycles = self._tone_frequency / 1e9
-        each_round = np.exp(-1j * math.tau * (cycles * run.period % 1) * np.arange(run.rounds))
-        bits: dict[int | None, Bits | None] = {None: None}
-        for number in self._saved:
-            window, demodulation = self._windows[number], run.demodulations[number]
-            column = self._columns[window.start - self._triggers[demodulation.shot], window.length]
-            middle = cmath.exp(-1j * math.tau * cycles * (demodulation.start + window.length / 2))
-            leak = np.dot(steady, window.offsets) * middle * np.sinc(cycles * window.length)
-            total = window.response * means[:, demodulation.shot, column] + leak * each_round
-            bits[number] = wrapped(np.floor(total.real).astype(np.int64))
+        bits = {number: self._demodulated(number, means, steady) for number in self._saved}
         streams = {}
         for name, values in run.saved.items():
             stream = np.empty((run.rounds, len(values)))
             for place, value in enumerate(values):
                 unit = FIXED_ONE if value.kind == "fixed" else 1
-                stream[:, place] = evaluate(value.formula, bits[value.source]) / unit
+                result = None if value.source is None else bits[value.source]
+                stream[:, place] = evaluate(value.formula, result) / unit
             streams[name] = stream.ravel()
+        for name, traces in run.traces.items():
+            codes = np.stack([self._raw(trace, means, steady) for trace in traces], axis=1)
+            streams[name] = codes.reshape(-1, codes.shape[-1])
         return streams
+
+    def _oscillator(self, times: ArrayLike) -> Complexes:
+        """exp(iωt) of the tone, at ``times`` within each round: a row for each round."""
+        cycles = self._tone_frequency / 1e9
+        rounds = (cycles * self._run.period % 1) * np.arange(self._run.rounds)
+        return np.multiply.outer(
+            *(np.exp(1j * math.tau * x) for x in (rounds, cycles * np.asarray(times)))
+        )
+
+    def _demodulated(self, number: int, means: Complexes, steady: tuple[float, float]) -> Bits:
+        window, demodulation = self._windows[number], self._run.demodulations[number]
+        column = self._columns[window.start - self._triggers[demodulation.shot], window.length]
+        # A steady voltage on an input adds a little, at the phase that the oscillator has then.
+        middle = self._oscillator(demodulation.start + (window.length - 1) / 2)
+        cycles = self._tone_frequency / 1e9
+        leak = np.dot(steady, window.offsets) * np.sinc(cycles * window.length) / np.sinc(cycles)
+        total = window.response * means[:, demodulation.shot, column] + leak / middle
+        return np.asarray(wrapped(np.floor(total.real).astype(np.int64)))
+
+    def _raw(
+        self, trace: Trace, means: Complexes, steady: tuple[float, float]
+    ) -> NDArray[np.int16]:
+        trigger = self._triggers[trace.shot]
+        columns = [self._columns[start - trigger, _STEP] for start in self._steps_of(trace)]
+        envelope = np.repeat(means[:, trace.shot, columns].conj(), _STEP, axis=1)
+        modulated = envelope * self._oscillator(trace.start + np.arange(trace.length))
+        volts = (modulated.real, modulated.imag)[trace.input - 1] + steady[trace.input - 1]
+        return np.clip(np.rint(volts * 2**12), -(2**11), 2**11 - 1).astype(np.int16)
 
 
 # The device compiles a sequence anew unless it is given the same object.

@@ -34,6 +34,7 @@ class Pulse:
     volts: Complexes
     stored_samples: int
     weights: Mapping[str, Complexes] | None
+    is_marked: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Configuration:
         self._config = config = only(
             choice(message, "v1beta")[1],
             *("controllers", "controlDevices", "elements", "pulses", "mixers", "waveforms"),
-            "integrationWeights",
+            *("integrationWeights", "digitalWaveforms"),
         )
         if list(config.controllers) != ["con1"]:
             raise RefusedError(f"the cluster has con1 alone, not {list(config.controllers)}")
@@ -81,7 +82,12 @@ class Configuration:
         self.elements = {name: self._element(name, x) for name, x in config.elements.items()}
 
     def _pulse(self, name: str, pulse: Message) -> Pulse:
-        length = only(pulse, "operation", "length", "waveforms", "integrationWeights").length
+        only(pulse, "operation", "length", "waveforms", "integrationWeights", "digitalMarker")
+        length, marker = pulse.length, pulse.digitalMarker.value
+        if marker:
+            levels = _entry(self._config.digitalWaveforms, marker, "marker").samples
+            if [(x.value, x.length) for x in levels] != [(True, 0)]:
+                raise RefusedError("the emulator takes markers that are high throughout")
         if length % 4 or not 16 <= length <= _LONGEST_PULSE:
             raise RefusedError(f"{name} lasts {length} ns, not a multiple of 4 from 16 ns to 67 ms")
         parts, stored = [], 0
@@ -95,7 +101,9 @@ class Configuration:
             parts.append(stepped(samples, 0.5, f"a sample of {name}"))
         weights = {key: self._weights(x) for key, x in pulse.integrationWeights.items()}
         volts = np.broadcast_to(parts[0] + 1j * parts[1], length)
-        return Pulse(volts, stored, weights if pulse.operation == _MEASUREMENT else None)
+        return Pulse(
+            volts, stored, weights if pulse.operation == _MEASUREMENT else None, bool(marker)
+        )
 
     def _weights(self, name: str) -> Complexes:
         found = only(_entry(self._config.integrationWeights, name, "weights"), "cosine", "sine")
@@ -124,6 +132,8 @@ class Configuration:
             raise RefusedError(f"{name} uses an output that the controller does not declare")
         if set(inputs.values()) - set(self.input_offsets):
             raise RefusedError(f"{name} uses an input that the controller does not declare")
+        if element.smearing.value:
+            raise RefusedError("the emulator does not know smearing")
         if inputs and (flight % 4 or flight < 24):
             raise RefusedError(f"the time of flight of {name} is no multiple of 4 from 24 ns on")
         for entry in _entry(self._config.mixers, pair.mixer, "mixer").correction:

@@ -96,13 +96,13 @@ def _labelled(played: Sequence, labels: Sequence | None, later: float) -> Sequen
         return played
 
     def marked(segment: Segment, source: Segment) -> Segment:
-        start = source.tomography_start
+        start, herald = source.tomography_start, source.heralded_at
         return replace(
             segment,
             tomography_start=None if start is None else start + later,
             tomography_frame=source.tomography_frame,
             preparation_start=source.preparation_start + later,
-            heralded_at=source.heralded_at,
+            heralded_at=None if herald is None else herald + later,
         )
 
     return replace(played, segments=tuple(map(marked, played.segments, labels.segments)))

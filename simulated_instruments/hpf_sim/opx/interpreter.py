@@ -8,9 +8,10 @@ executed once, and shown to do the same in every round.
 import cmath
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from google.protobuf.json_format import MessageToDict
 
 from hpf_lab.model.operators import Complexes
 
@@ -58,6 +59,16 @@ class Demodulation:
     done: int
 
 
+@dataclass(frozen=True)
+class Trace:
+    """The raw samples of one input, from ``start`` at the demodulator."""
+
+    shot: int
+    start: int
+    length: int
+    input: int = 0
+
+
 @dataclass(eq=False)
 class Block:
     """A ``strict_timing_`` block."""
@@ -76,6 +87,7 @@ class Run:
     shots: list[Block] = field(default_factory=list)
     demodulations: list[Demodulation] = field(default_factory=list)
     saved: dict[str, list[Value]] = field(default_factory=dict)
+    traces: dict[str, list[Trace]] = field(default_factory=dict)
 
 
 def execute(program: Message, configuration: Configuration, processing: int) -> Run:
@@ -86,10 +98,13 @@ def execute(program: Message, configuration: Configuration, processing: int) -> 
     interpreter = _Interpreter(configuration, processing)
     run = interpreter.run(only(program.script, "variables", "body"))
     for pipeline in program.resultAnalysis.model:
-        terminal, name, source = list(pipeline)
-        if terminal != "saveAll" or source[0] != "@re" or source[1] != "0":
-            raise RefusedError("the emulator knows no stream processing but save_all")
-        run.saved[str(name)] = interpreter.streams[source[2]]
+        match MessageToDict(pipeline):
+            case ["saveAll", name, ["@re", "0", tag]]:
+                run.saved[name] = interpreter.streams[tag]
+            case ["saveAll", name, ["@macro_adc_trace", ["@macro_input", port, ["@re", "0", tag]]]]:
+                run.traces[name] = [replace(x, input=int(port)) for x in interpreter.traces[tag]]
+            case _:
+                raise RefusedError("the emulator knows no stream processing but save_all")
     return run
 
 
@@ -113,6 +128,7 @@ class _Interpreter:
         self._block: Block | None = None
         self._run = Run()
         self.streams: dict[str, list[Value]] = defaultdict(list)
+        self.traces: dict[str, list[Trace]] = defaultdict(list)
 
     def run(self, script: Message) -> Run:
         for declared in script.variables:
@@ -284,9 +300,14 @@ class _Interpreter:
         element = self._elements[name]
         self._require_no_gap(name, self._results_due[name], "its last result")
         start = self._clocks[name] + element.flight
-        known = self._sound(statement, statement.pulse.name).weights
+        pulse = self._sound(statement, statement.pulse.name)
+        known, shot, frame = pulse.weights, len(self._run.shots), self._frames[name]
         if known is None or len(statement.measureProcesses) > 2:
             raise RefusedError("measure takes a measurement pulse, and two dual demodulations")
+        if statement.streamAs:
+            if not pulse.is_marked:
+                raise RefusedError("a trace holds only zeros unless its pulse has a marker")
+            self.traces[statement.streamAs].append(Trace(shot, start, len(pulse.volts)))
         for process in statement.measureProcesses:
             _, dual = choice(choice(process, "analog")[1], "dualDemodIntegration")
             names = dual.integration1.name, dual.integration2.name
@@ -300,7 +321,6 @@ class _Interpreter:
             self._results_due[name] = max(self._results_due[name], done)
             result = Value("fixed", RESULT, len(self._run.demodulations))
             self._set(choice(dual.target, "scalarProcess")[1], result)
-            shot, frame = len(self._run.shots), self._frames[name]
             self._run.demodulations.append(Demodulation(element, shot, start, weights, frame, done))
 
     def _assign(self, statement: Message) -> None:
@@ -327,7 +347,7 @@ _STATEMENTS = {
     "align": (_Interpreter._align, ("qe",)),
     "wait": (_Interpreter._wait, ("qe", "time")),
     "play": (_Interpreter._play, ("qe", "namedPulse", "amp")),
-    "measure": (_Interpreter._measure, ("qe", "pulse", "amp", "measureProcesses")),
+    "measure": (_Interpreter._measure, ("qe", "pulse", "amp", "measureProcesses", "streamAs")),
     "assign": (_Interpreter._assign, ("target", "expression")),
     "save": (_Interpreter._save, ("tag", "source")),
     "zRotation": (_Interpreter._turn_frame, ("qe", "value")),

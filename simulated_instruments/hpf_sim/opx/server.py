@@ -5,6 +5,7 @@ from itertools import count
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpf_drivers.opx.vendor import qm, qua
@@ -20,15 +21,17 @@ Player = Callable[[Run, Configuration], tuple[Streams, list[str]]]
 _QOP = "2.4.4"
 
 
-def _as_sent(program: qm.Program, config: Any) -> Message:
-    """What is left of ``program`` and ``config`` after the vendor's library has serialised them."""
+def _as_sent(config: Any) -> Message:
+    """The protocol buffer that the vendor's library makes of ``config``."""
+    with qua.program() as program:
+        pass
     try:
         serialised = program.to_protobuf(config)
     except qm.exceptions.CapabilitiesNotInitializedError:
         # They are global, so those of a real cluster in the same session must be left alone.
         qm.QuantumMachinesManager.set_capabilities_offline([])
         serialised = program.to_protobuf(config)
-    return qm.Program.from_protobuf(serialised).qua_program
+    return qm.Program.from_protobuf(serialised).qua_program.config
 
 
 class Manager:
@@ -43,9 +46,8 @@ class Manager:
         self.play, self.processing = play, processing
         self.machines: dict[str, Machine] = {}
         self._numbers = count(1)
-        with qua.program() as self._nothing:
-            pass
-        _as_sent(self._nothing, {})
+        # As connecting does, this gives the library the capabilities that it needs for scripts.
+        _as_sent({})
 
     def version(self) -> Any:
         return SimpleNamespace(QOP=_QOP, gateway="emulated", controllers={"con1": None})
@@ -54,7 +56,7 @@ class Manager:
         return list(self.machines)
 
     def open_qm(self, config: Any, close_other_machines: bool | None = None) -> "Machine":
-        configuration = Configuration(_as_sent(self._nothing, config).config)
+        configuration = Configuration(_as_sent(config))
         for other in list(self.machines.values()):
             if close_other_machines is not False:
                 other.close()
@@ -84,7 +86,7 @@ class Machine:
     def compile(self, program: qm.Program) -> str:
         self._require_open()
         self._runs.append(
-            execute(_as_sent(program, {}), self.configuration, self.manager.processing())
+            execute(program.qua_program, self.configuration, self.manager.processing())
         )
         return str(len(self._runs) - 1)
 
@@ -114,7 +116,7 @@ class Job:
     """A job and its results. It runs until it is halted, or until its results are waited for."""
 
     def __init__(self, machine: Machine, run: Run) -> None:
-        self._machine, self._run = machine, run
+        self._machine, self.run = machine, run
         self._streams: Streams = {}
         self._errors: list[str] = []
         self.result_handles = self
@@ -131,10 +133,10 @@ class Job:
     def wait_for_all_values(self, timeout: float | None = None) -> bool:
         if self._machine.job is not self:
             return False
-        if timeout is not None and self._run.rounds * self._run.period / 1e9 > timeout:
+        if timeout is not None and self.run.rounds * self.run.period / 1e9 > timeout:
             raise TimeoutError("the job was not done in time")
         machine = self._machine
-        self._streams, self._errors = machine.manager.play(self._run, machine.configuration)
+        self._streams, self._errors = machine.manager.play(self.run, machine.configuration)
         return self.halt()
 
     def execution_report(self) -> Any:
@@ -142,5 +144,9 @@ class Job:
         return SimpleNamespace(errors=lambda: errors)
 
     def get(self, name: str) -> Any:
-        values = self._streams[name].view([("value", float)])
-        return SimpleNamespace(fetch_all=lambda: values, has_dataloss=lambda: False)
+        saved = self._streams[name]
+        items = np.empty(len(saved), [("value", saved.dtype, saved.shape[1:])])
+        items["value"] = saved
+        return SimpleNamespace(
+            fetch=items.__getitem__, fetch_all=lambda: items, has_dataloss=lambda: False
+        )
