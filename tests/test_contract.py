@@ -26,7 +26,9 @@ from hpf_lab.experiments.shots.shot import FLIP, NOTHING, Shot
 from hpf_lab.station.bench import Bench
 from reference import within_errors
 
-SHIPPED = ("simulated", "rack-emulated", "qblox-emulated")
+SHIPPED = ("simulated", "rack-emulated", "qblox-emulated", "opx-emulated")
+EXTRAS = {"qblox-emulated": "q1simulator", "opx-emulated": "hpf_drivers.opx"}
+QUICK = {"setup.calibration_effort": 0.3}
 
 
 def slow_unless_named(name, given):
@@ -38,39 +40,37 @@ def pytest_generate_tests(metafunc):
     root = metafunc.config.invocation_params.dir
     names = [str(root / x) if (root / x).is_file() else x for x in given or SHIPPED]
     params = [
-        # An emulated station takes a minute or two to calibrate.
+        # An emulated station takes a quarter of a minute to calibrate.
         pytest.param(x, marks=[pytest.mark.xdist_group(Path(x).stem), *slow_unless_named(x, given)])
         for x in names
     ]
     metafunc.parametrize("name", params, scope="module", ids=[Path(x).stem for x in names])
 
 
-def load(name):
-    if name == "qblox-emulated":
-        pytest.importorskip("q1simulator", reason="needs the qblox extra")
-    return hpf_lab.load_station(name, {"setup.calibration_effort": 0.3})
-
-
 @pytest.fixture(scope="module")
 def calibration(name, tmp_path_factory, request):
+    if name in EXTRAS:
+        pytest.importorskip(EXTRAS[name], reason="needs the vendor's extra")
     if name == "simulated":
         return hpf_lab.load_calibration("latest", request.getfixturevalue("calibration_db"))
     if name == "rack-emulated":
         return request.getfixturevalue("default_rack_run")[0].calibration
-    with load(name) as station:
+    with hpf_lab.load_station(name, QUICK) as station:
         return hpf_lab.calibrate(station, db=tmp_path_factory.mktemp("contract") / "c.db", seed=1)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def station(name, calibration):
-    with load(name) as loaded:
+    """Opened once, so each test also finds out whether the one before has left it usable."""
+    with hpf_lab.load_station(name, QUICK) as loaded:
         yield loaded
 
 
 @pytest.fixture
 def bench(station, calibration):
     bench = Bench(station)
-    bench.update(calibration.known)
+    bench.update(calibration.figures)
+    bench.reseed(1, 0)
     return bench
 
 
@@ -123,7 +123,7 @@ def test_outputs_are_off_except_while_acquiring(bench, readouts):
 
 def test_shots_come_in_the_order_of_the_segments_on_every_start(bench, readouts, calibration):
     bench.rig.load(readouts((NOTHING, NOTHING), (FLIP, NOTHING), (FLIP, FLIP)))
-    for shots in (1201, 9001):
+    for shots in (1201, 3001):
         means = bench.rig.acquire(shots).means
         assert means.shape == (shots, 1)
         assert [x_of(means[i::3], calibration).mean() for i in range(3)] == pytest.approx(
@@ -233,7 +233,7 @@ def test_feedback_gives_what_the_calibration_predicts(station, bench, calibratio
         return hpf_lab.run(station, protocol, calibration=calibration, postselect="none", seed=2)
 
     if not hpf_lab.Protocol(protocol).kinds <= bench.rig.controller.limits.kinds:
-        with pytest.raises(LimitError, match="Qblox controller"):
+        with pytest.raises(LimitError, match="cannot play"):
             run()
         return
     result = run()

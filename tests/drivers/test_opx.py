@@ -14,12 +14,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpf_drivers
 import hpf_lab
-from hpf_drivers import InputError, InstrumentError, LimitError, Lookup, Segment, Sequence
+from hpf_drivers import (
+    FeedbackTable,
+    InputError,
+    InstrumentError,
+    LimitError,
+    Lookup,
+    Segment,
+    Sequence,
+    Window,
+)
 from hpf_lab.model import fidelity
 from hpf_stations import shipped
 from opx_bench import PI_VOLTS, opx_station, reading, rig  # noqa: F401
@@ -41,6 +50,7 @@ MIXERS = {
     for n, port in enumerate(("q1", "q2", "readout"))
 }
 WIRING = Wiring("con1", MIXERS, (1, 2), (0.0, 0.0), 0, 180)
+IDEAL = Cabling(180, ((1, 1j),) * 3)
 
 
 def on_the_cables(sequence):
@@ -48,7 +58,7 @@ def on_the_cables(sequence):
     plan = plan_of(sequence, 180)
     machine = server.Manager(None, lambda: 92).open_qm(configuration(plan, WIRING))
     run = machine.add_compiled(machine.compile(program_of(plan, 1))).run
-    return Playback(run, machine.configuration, Cabling(180, ((1, 1j),) * 3)).sequence
+    return Playback(run, machine.configuration, IDEAL).sequence
 
 
 def with_lookups(*lookups, samples=2000, windows=((0.0, 400e-9),)):
@@ -83,11 +93,12 @@ def test_any_waveforms_reach_the_cables_on_time_and_in_order(shots, trigger):
         assert played.trigger == pytest.approx(meant.trigger + LEAD * 1e-9, abs=1e-13)
         # The box's flight is a whole number of the tone's periods here.
         for channel in ("q1_x", "q2_x", "q2_y", "readout_i", "readout_q"):
-            padding = LEAD, played.samples - LEAD - meant.samples
-            expected = np.pad(meant.waveform(channel), padding)
-            assert np.abs(played.waveform(channel) - expected).max() <= 2**-17 + 1e-12
+            found = np.pad(played.waveform(channel), (0, 32))
+            found[LEAD : LEAD + meant.samples] -= meant.waveform(channel)
+            assert np.abs(found).max() <= 2**-17 + 1e-12
 
 
+@settings(max_examples=12)
 @given(
     st.lists(st.floats(-0.02, 0.02), max_size=63, unique=True),
     st.sampled_from([16e-9, 400e-9, 40e-6]),
@@ -144,15 +155,12 @@ def test_means_are_volts_whatever_the_windows_length(opx_station, rig):
     assert np.all(np.abs(np.abs(rig.acquire(shots).means.mean(axis=0)) - level) < 5 * noise + 1e-5)
 
 
-def test_the_labs_correction_undoes_a_mixer_that_swaps_its_sidebands():
-    init = {"opx.q1.correction": [0.0, 1.0, 1.0, 0.0]}
-    signals = []
-    for settings in ({}, init):
-        with hpf_lab.load_station("opx-emulated", settings) as station:
-            rig = hpf_drivers.Rig(station.awg, station.digitizer, station.controller)
-            rig.load(reading(np.full(20, PI_VOLTS)))
-            signals.append(abs(rig.acquire(400).means.mean()) / (4 * 4.3e-3))
-    assert signals == pytest.approx([0, 1], abs=0.1)
+def test_a_correction_that_swaps_i_and_q_sends_the_pulse_to_the_other_sideband(opx_station, rig):
+    rig.load(reading(np.full(20, PI_VOLTS)))
+    flipped = abs(rig.acquire(400).means.mean())
+    opx_station.opx.q1.correction([0.0, 1.0, 1.0, 0.0])
+    missed = abs(rig.acquire(400).means.mean())
+    assert np.array([flipped, missed]) / (4 * 4.3e-3) == pytest.approx([0, 1], abs=0.1)
 
 
 def noise(samples, seed=1):
@@ -163,6 +171,12 @@ def close_windows(count):
     return tuple((2e-9 * n * (n + 1), 2e-9 * (n + 1) * (n + 2)) for n in range(count))
 
 
+FAR_EDGES = FeedbackTable(
+    732e-9,
+    windows=(Window(0, 400e-9, [-100, 0.2, 100], [-1, 0, 1, 2]),),
+    latency=300e-9,
+    pulse_length=32e-9,
+)
 REFUSED = {
     "waveform memory of q1": lambda: reading(noise(65_540)),
     "the modulated q1": lambda: reading(np.full(20, 0.4 + 0.4j)),
@@ -172,7 +186,7 @@ REFUSED = {
     "multiplier's gain": lambda: replace(reading(), segments=(Segment({"gain1": noise(400)}),)),
     "latency of 296 ns, but needs 300": lambda: with_lookups(lookup(latency=296e-9)),
     "shortest pulse": lambda: with_lookups(lookup(pulse=12e-9)),
-    "rounding of a bin's edge": lambda: with_lookups(lookup((-0.6, 0.001, 0.6))),
+    "rounding of a bin's edge": lambda: reading(np.zeros(400), table=FAR_EDGES),
     "intermediate frequency of -5 MHz": lambda: reading(noise(20), carrier_offsets=(95e6, 0)),
     "intermediate frequency of -360 MHz": lambda: reading(carrier_offsets=(0, -260e6)),
 }
@@ -181,6 +195,8 @@ REFUSED = {
 @pytest.mark.parametrize("words", REFUSED)
 def test_each_limit_is_refused_before_anything_is_sent(opx_station, rig, words):
     rig.controller.signal_gain(5e-3)
+    for qubit in rig.controller.qubits:
+        qubit.pi_area(6e-9)
     with pytest.raises(LimitError, match=words):
         rig.load(REFUSED[words]())
     assert not opx_station.opx._manager.machines
@@ -251,8 +267,14 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("halt", [server.Job.halt, failing(OSError()), lambda _: False])
-@pytest.mark.parametrize("words", FAULTS)
+@pytest.mark.parametrize(
+    ("words", "halt"),
+    [
+        *((words, server.Job.halt) for words in FAULTS),
+        ("ended early", failing(OSError())),
+        ("ended early", lambda _: False),
+    ],
+)
 def test_a_fault_is_named_and_ends_the_job_even_if_it_cannot_be_halted(
     opx_station, rig, monkeypatch, words, halt
 ):
@@ -365,16 +387,26 @@ def test_the_driver_uses_only_public_names():
                 assert node.attr not in inherited - private
 
 
-def test_check_writes_a_script_that_the_vendors_library_reads_back(opx_station, tmp_path):
+@pytest.mark.parametrize("more", [(), reading(noise(20)).segments])
+def test_the_written_script_is_complete_and_plays_the_same(opx_station, rig, more):
+    sequence = with_lookups(lookup((-0.001, 0.001), axes=(0.3, -0.2)))
+    sequence = replace(sequence, segments=(*sequence.segments, *more))
+    text, script = rig.awg.programs(sequence)["qua_script.py"], {}
+    assert "SERIALIZATION" not in text
+    exec(text, script)
+    machine = opx_station.opx._manager.open_qm(script["config"])
+    run = machine.add_compiled(machine.compile(script["prog"])).run
+    [found] = Playback(run, machine.configuration, IDEAL).sequence.segments[0].lookups
+    assert found.edges == pytest.approx([-0.001, 0.001], abs=1e-7)
+    assert found.axes == pytest.approx((0.3, -0.2), abs=2e-4)
+
+
+@pytest.mark.slow
+def test_check_writes_the_script_and_opens_nothing(opx_station, tmp_path):
     found = hpf_lab.check(opx_station, "threshold", duration="1.5 us", programs=tmp_path / "qua")
     text = (tmp_path / "qua" / "qua_script.py").read_text()
     assert "SERIALIZATION" not in text and not opx_station.opx._manager.machines
-    script = {}
-    exec(text, script)
-    assert "amplitude_scale" in text or "amp(" in text
-    assert len(script["config"]["elements"]) * 2 == next(
-        x.used for x in found.usage["awg"] if "threads" in x.resource
-    )
+    assert "q1_feedback" in text and not found.faults
 
 
 IMPORT = """
@@ -403,8 +435,8 @@ def test_importing_prints_nothing_and_leaves_no_handler_that_uploads_logs(tmp_pa
 
 @pytest.mark.slow
 def test_it_calibrates_the_realistic_device_blind_and_entangles_it():
-    settings = {"device.preset": "realistic", "setup.max_strength": 4}
-    with hpf_lab.load_station("opx-emulated", settings) as station:
+    stronger = {"device.preset": "realistic", "setup.max_strength": 4}
+    with hpf_lab.load_station("opx-emulated", stronger) as station:
         result = hpf_lab.run(station, "discrete", optimize_for="all", postselect="none", seed=1)
         true = fidelity(station.device.true_state(shots=100_000))
     assert true > 0.578

@@ -30,7 +30,7 @@ from hpf_drivers import (
 from . import limits
 from .configuration import Mixer, Wiring, configuration
 from .plan import PORTS, Plan, on_grid, plan_of
-from .program import TRACE_NAMES, program_of, result_names
+from .program import TRACE_NAMES, program_of, result_names, script_of
 from .table import result_per_volt
 from .vendor import qm
 
@@ -271,8 +271,7 @@ class OPX(VirtualInstrument):
     def script(self, sequence: Sequence) -> str:
         """Return one round of ``sequence`` and its configuration, as the vendor's Python script."""
         plan, wiring = self.plan(sequence), self.wiring(sequence.carrier_offsets)
-        config: Any = configuration(plan, wiring)
-        return qm.generate_qua_script(program_of(plan, 1), config)
+        return script_of(plan, configuration(plan, wiring))
 
     def arm(self, sequence: Sequence, rounds: int | None) -> None:
         """Have ``sequence`` compiled for so many ``rounds``, or with None to play until `stop`."""

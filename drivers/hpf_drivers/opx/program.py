@@ -33,6 +33,17 @@ def program_of(plan: Plan, rounds: int | None) -> qm.Program:
         return thread.submit(_written, plan, rounds).result()
 
 
+def script_of(plan: Plan, config: Any) -> str:
+    """One round of ``plan``, and ``config``, as the vendor's Python script."""
+    program = _written(plan, 1)
+    # The vendor's script drops a switch's empty default, and would then call itself incomplete.
+    rounds = getattr(program.qua_program.script.body.statements[0], "for")
+    first = getattr(rounds.body.statements[0], "for").body.statements[0]
+    if first.HasField("if"):
+        getattr(first, "if").ClearField("else")
+    return qm.generate_qua_script(program, config)
+
+
 def _written(plan: Plan, rounds: int | None) -> qm.Program:
     with qua.program() as program:
         traces = qua.declare_output_stream(adc_trace=True) if rounds and plan.has_trace else None
@@ -48,10 +59,13 @@ def _written(plan: Plan, rounds: int | None) -> qm.Program:
             qua.for_(round_, 0, round_ < (rounds or _MOST_ROUNDS), round_ + 1),
             qua.for_(place, 0, place < len(plan.order), place + 1),
         ):
-            with qua.switch_(order[place], unsafe=True):
-                for number, shot in enumerate(plan.shots):
-                    with qua.case_(number):
-                        writer.shot(shot)
+            if len(plan.shots) == 1:
+                writer.shot(plan.shots[0])
+            else:
+                with qua.switch_(order[place], unsafe=True):
+                    for number, shot in enumerate(plan.shots):
+                        with qua.case_(number):
+                            writer.shot(shot)
             qua.align()
             qua.wait(plan.reset // limits.CYCLE)
             for measure in plan.stored if rounds else ():

@@ -58,7 +58,7 @@ class Table:
             (np.abs(lookup.edges) < _LARGEST_MEAN) & np.diff(lookup.amplitudes, axis=0).any(axis=1)
         ]
         low, high = (int(acting[0]), int(acting[-1])) if acting.size else (0, 0)
-        most_cells = min(_MOST_CELLS, _WORDS_FOR_CELLS // (2 * lookups))
+        most_cells = min(_MOST_CELLS, _WORDS_FOR_CELLS // (2 * lookups)) if acting.size > 2 else 8
         shift = (max(high - low - 1, 0) // most_cells).bit_length()
         starts = np.arange(low, high, 2**shift)
         probes = np.concatenate([[low - 1], np.minimum(starts + 2**shift // 2, high - 1), [high]])

@@ -137,7 +137,8 @@ class Job:
             raise TimeoutError("the job was not done in time")
         machine = self._machine
         self._streams, self._errors = machine.manager.play(self.run, machine.configuration)
-        return self.halt()
+        machine.job = None
+        return True
 
     def execution_report(self) -> Any:
         errors = [SimpleNamespace(error_code=0, message=message) for message in self._errors]
