@@ -69,7 +69,7 @@ def station(name, calibration):
 @pytest.fixture
 def bench(station, calibration):
     bench = Bench(station)
-    bench.update(calibration.figures)
+    bench.update(calibration.known)
     bench.reseed(1, 0)
     return bench
 
@@ -79,7 +79,7 @@ def readouts(bench, calibration):
     """A sequence that reads out the states of these pulses."""
 
     def build(*pulses):
-        shots = (Shot(bench.settings, calibration.figures).turn(*turns).read() for turns in pulses)
+        shots = (Shot(bench.settings, calibration.known).turn(*turns).read() for turns in pulses)
         window = (0.0, calibration["readout_length"].value)
         return Sequence(
             bench.settings.sample_rate, tuple(shots), (window,), bench.settings.reset_time
@@ -248,7 +248,8 @@ def test_check_enables_no_output_and_uploads_nothing(station, bench, monkeypatch
     for role in bench.rig.roles:
         monkeypatch.setattr(type(role), "_load", None)
     monkeypatch.setattr(type(bench.rig.awg), "_start", None)
-    found = hpf_lab.check(station, shots=36_000)
+    protocol = "continuous" if bench.rig.controller.limits.has_analog_loop else "threshold"
+    found = hpf_lab.check(station, protocol, shots=36_000)
     assert found.measurement_time == pytest.approx(44_000 * bench.settings.reset_time, rel=0.05)
     assert 0 < found.calibration_time < 360 and 0 < found.refresh_time <= 20
     assert not found.faults

@@ -1,9 +1,13 @@
 """The roles' own logic, on drivers that only note what reaches them."""
 
+import math
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from hpf_drivers import AWG, AwgLimits, LimitError, Segment, Sequence
+from hpf_drivers import AWG, AwgLimits, FeedbackTable, LimitError, Rig, Segment, Sequence, Window
 
 
 class NotingAWG(AWG):
@@ -56,3 +60,26 @@ def test_the_tones_offset_counts_against_the_range_and_is_taken_off_on_closing(a
     offsets = awg.offsets
     awg.close()
     assert offsets[-1] == ("readout", 0)
+
+
+def test_the_example_of_one_box_feeds_back_and_counts_its_fridge_time():
+    station = runpy.run_path(Path(__file__).parents[1] / "examples" / "own_box.py")[
+        "make_station"
+    ]()
+    rig = Rig(station.awg, station.digitizer, station.controller)
+    try:
+        rig.controller.signal_gain(1.0)
+        for qubit, volts in zip(rig.controller.qubits, (0.283, 0.327), strict=True):
+            qubit.pi_area(volts * 20e-9)
+        windows = (Window(0, 100e-9, [], [math.pi]),)
+        table = FeedbackTable(320e-9, windows=windows, latency=200e-9, pulse_length=20e-9)
+        segment = Segment({"readout_i": np.repeat([0.0, 0.2], [64, 80])}, trigger=320e-9)
+        means = []
+        for played in (None, table):
+            rig.load(Sequence(200e6, (segment,), ((0, 400e-9),), 1e-4, played))
+            means.append(rig.acquire(500).means.mean() - station.device.signal_offset())
+        assert means[1] / means[0] == pytest.approx(-1, abs=0.1)
+        assert rig.awg.played_time == pytest.approx(1000 * 100.72e-6)
+    finally:
+        for instrument in list(station.components.values())[::-1]:
+            instrument.close()

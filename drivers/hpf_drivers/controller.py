@@ -73,7 +73,7 @@ def multiplier_volts(gain: ArrayLike, signal_gain: float, loop_gain: float) -> F
     Returns:
         The volts, in the shape of ``gain``.
     """
-    return np.asarray(gain, float) / (signal_gain * loop_gain)
+    return np.asarray(np.divide(gain, signal_gain * loop_gain))
 
 
 class ControllerChannel(InstrumentChannel):

@@ -116,6 +116,9 @@ class OPX(VirtualInstrument):
         timeout: How long to wait for an answer, and for results after the last shot.
     """
 
+    simulated = False
+    """Whether its data is labelled as simulated."""
+
     def __init__(
         self,
         name: str,

@@ -111,12 +111,13 @@ class OpxAWG(AWG):
         findings = [*self._opx.preflight(), *super().preflight()]
         for port, mixer in self._mixers.items():
             item, found = f"{self._opx.name} {port} oscillator", self.source_frequency(port)
-            if found is None:
-                findings.append(Finding(item, f"not checked: {self.name} has no source for it"))
-                continue
-            agrees = abs(found - mixer.lo_frequency()) <= _SOURCE_RESOLUTION
-            remedy = f"Make {self.sources[port]} and {self._opx.name}.{port}.lo_frequency agree"
-            findings.append(Finding.judged(item, f"{found / 1e9:.9f} GHz", agrees, remedy))
+            if found is not None:
+                agrees = abs(found - mixer.lo_frequency()) <= _SOURCE_RESOLUTION
+                remedy = f"Make {self.sources[port]} and {self._opx.name}.{port}.lo_frequency agree"
+                findings.append(Finding.judged(item, f"{found / 1e9:.9f} GHz", agrees, remedy))
+            elif not self._opx.simulated:
+                wanted = f"it is on, at {mixer.lo_frequency() / 1e9:.9g} GHz, or name it in sources"
+                findings.append(Finding.unchecked(item, wanted))
         return findings
 
     def conditions(self) -> dict[str, float]:

@@ -238,7 +238,7 @@ class Playback:
         offsets = self._configuration.input_offsets
         steady = self._gain * device.signal_offset() + offsets.get(1, 0), offsets.get(2, 0)
         bits = {number: self._demodulated(number, means, steady) for number in self._saved}
-        streams = {}
+        streams: dict[str, NDArray[Any]] = {}
         for name, values in run.saved.items():
             stream = np.empty((run.rounds, len(values)))
             for place, value in enumerate(values):
@@ -255,9 +255,7 @@ class Playback:
         """exp(iωt) of the tone, at ``times`` within each round: a row for each round."""
         cycles = self._tone_frequency / 1e9
         rounds = (cycles * self._run.period % 1) * np.arange(self._run.rounds)
-        return np.multiply.outer(
-            *(np.exp(1j * math.tau * x) for x in (rounds, cycles * np.asarray(times)))
-        )
+        return np.asarray(np.exp(1j * math.tau * np.add.outer(rounds, cycles * np.asarray(times))))
 
     def _demodulated(self, number: int, means: Complexes, steady: tuple[float, float]) -> Bits:
         window, demodulation = self._windows[number], self._run.demodulations[number]

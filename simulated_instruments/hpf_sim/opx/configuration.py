@@ -24,7 +24,7 @@ def stepped(values: Floats | float, bound: float, what: str) -> Floats:
     rounded = np.round(np.asarray(values) / STEP) * STEP
     if rounded.min() < -bound or rounded.max() >= bound:
         raise RefusedError(f"{what} reaches {np.abs(rounded).max():g}, beyond ±{bound:g}")
-    return rounded
+    return np.asarray(rounded)
 
 
 @dataclass(frozen=True, eq=False)

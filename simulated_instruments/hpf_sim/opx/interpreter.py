@@ -8,10 +8,11 @@ executed once, and shown to do the same in every round.
 import cmath
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from google.protobuf.json_format import MessageToDict
 
 from hpf_lab.model.operators import Complexes
 
@@ -98,7 +99,7 @@ def execute(program: Message, configuration: Configuration, processing: int) -> 
     interpreter = _Interpreter(configuration, processing)
     run = interpreter.run(only(program.script, "variables", "body"))
     for pipeline in program.resultAnalysis.model:
-        match MessageToDict(pipeline):
+        match _as_lists(pipeline):
             case ["saveAll", name, ["@re", "0", tag]]:
                 run.saved[name] = interpreter.streams[tag]
             case ["saveAll", name, ["@macro_adc_trace", ["@macro_input", port, ["@re", "0", tag]]]]:
@@ -106,6 +107,10 @@ def execute(program: Message, configuration: Configuration, processing: int) -> 
             case _:
                 raise RefusedError("the emulator knows no stream processing but save_all")
     return run
+
+
+def _as_lists(pipeline: Message) -> list[Any]:
+    return [x if isinstance(x, str | float) else _as_lists(x) for x in pipeline]
 
 
 def _name(message: Message, field: str) -> str:
@@ -340,7 +345,7 @@ class _Interpreter:
         self._frames[self._named(statement.qe)] = 0.0
 
 
-_STATEMENTS = {
+_STATEMENTS: dict[str, tuple[Callable[[_Interpreter, Message], object], tuple[str, ...]]] = {
     "for": (_Interpreter._for, ("init", "condition", "update", "body")),
     "if": (_Interpreter._if, ("condition", "body", "elseifs", "else", "unsafe")),
     "strictTiming": (_Interpreter._strict, ("body",)),
