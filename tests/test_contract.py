@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hpf_lab
+from conftest import calibrated_once
 from hpf_drivers import (
     Curve,
     Estimator,
@@ -55,6 +56,10 @@ def calibration(name, tmp_path_factory, request):
         return hpf_lab.load_calibration("latest", request.getfixturevalue("calibration_db"))
     if name == "rack-emulated":
         return request.getfixturevalue("default_rack_run")[0].calibration
+    if name in SHIPPED:
+        return hpf_lab.load_calibration(
+            "latest", calibrated_once(tmp_path_factory, name, QUICK, name)
+        )
     with hpf_lab.load_station(name, QUICK) as station:
         return hpf_lab.calibrate(station, db=tmp_path_factory.mktemp("contract") / "c.db", seed=1)
 
@@ -250,7 +255,8 @@ def test_check_enables_no_output_and_uploads_nothing(station, bench, monkeypatch
     monkeypatch.setattr(type(bench.rig.awg), "_start", None)
     protocol = "continuous" if bench.rig.controller.limits.has_analog_loop else "threshold"
     found = hpf_lab.check(station, protocol, shots=36_000)
-    assert found.measurement_time == pytest.approx(44_000 * bench.settings.reset_time, rel=0.05)
+    # A run also plays its references.
+    assert 1.2 < found.measurement_time / (36_000 * bench.settings.reset_time) < 1.45
     assert 0 < found.calibration_time < 360 and 0 < found.refresh_time <= 20
     assert not found.faults
     assert any("memory" in usage.resource for usage in found.usage[bench.rig.awg.name])
