@@ -84,24 +84,44 @@ class Peaks:
     def fitted_to(cls, references: list[Floats]) -> Self:
         """From ``references``: each basis state's readouts, shaped (shots, channels)."""
         some = [np.asarray(x[:: math.ceil(len(x) / _MOST_TO_FIT)], float) for x in references]
-        points, lengths = np.vstack(some), list(map(len, some))
+        within = np.mean([np.atleast_2d(np.cov(x, rowvar=False)) for x in some], axis=0)
+        means = np.array([x.mean(axis=0) for x in some])
+        between = np.atleast_2d(np.cov(means, rowvar=False))
+        best = cls._climbed(some, np.array([np.median(x, axis=0) for x in some]), within / 2)
+        # In very warm references the right peak is not the highest. Their means still keep order.
+        if np.trace(within) > np.trace(between) / 2:
+            centre = means.mean(axis=0)
+            others = (
+                cls._climbed(some, centre + (means - centre) * x, within / 4) for x in (1.6, 3)
+            )
+            best = max(best, *others, key=lambda fit: fit[1])
+        return best[0]
+
+    @classmethod
+    def _climbed(
+        cls, references: list[Floats], levels: Floats, noise: Floats
+    ) -> tuple[Self, float]:
+        """The best peaks near a first guess, and their log-likelihood for each readout."""
+        points, lengths = np.vstack(references), list(map(len, references))
         weights, starts = np.kron(_ONE_WRONG, _ONE_WRONG), np.cumsum([0, *lengths[:-1]])
         # The ridge admits a channel that is silent, or that repeats another.
         ridge = np.eye(points.shape[1]) * (1e-7 * points.var(axis=0).sum() or 1.0)
-        within = np.mean([np.atleast_2d(np.cov(x, rowvar=False)) for x in some], axis=0)
-        peaks = cls(np.array([np.median(x, axis=0) for x in some]), (within / 2 + ridge)[None])
+        peaks = cls(levels, (noise + ridge)[None])
         for _ in range(_MOST_ITERATIONS):
             shares = np.repeat(weights, lengths, axis=0) * peaks._densities(points)
             shares /= shares.sum(axis=1, keepdims=True)
             weights = np.add.reduceat(shares, starts) + 0.1
-            shares /= shares.sum(axis=0)
-            levels = shares.T @ points
+            weights /= weights.sum(axis=1, keepdims=True)
+            portions = shares / shares.sum(axis=0)
+            levels = portions.T @ points
             spreads = points - levels[:, None]
-            noises = (spreads * shares.T[..., None]).swapaxes(1, 2) @ spreads + ridge
+            noises = (spreads * portions.T[..., None]).swapaxes(1, 2) @ spreads + ridge
             before, peaks = peaks, cls(levels, noises)
             if np.isclose(np.linalg.det(peaks.noise), np.linalg.det(before.noise), 2e-3, 0):
                 break
-        return peaks
+        # At the maximum, the squares about the levels add up to a constant.
+        fit = np.mean(np.sum(shares * np.log(np.repeat(weights, lengths, axis=0) / shares), axis=1))
+        return peaks, float(fit - np.linalg.slogdet(peaks.noise)[1] / 2)
 
     @property
     def noise(self) -> Floats:

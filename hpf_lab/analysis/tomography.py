@@ -56,6 +56,10 @@ DRIVES = np.array([angle * np.exp(1j * axis) for angle, axis in TURNS])
 
 _ONE = (IDENTITY, SIGMA_X, SIGMA_Y, SIGMA_Z)
 _PAULIS = np.array([np.kron(a, b) for a in _ONE for b in _ONE])[1:] / 4
+_WITH_REFERENCES = 1.25
+"""The variance of a run's F, over what exact references would leave."""
+_UNDETERMINED = 0.5
+"""An error of the linear estimate that spans every state."""
 _RESAMPLE_BARRIERS = (1.0, 0.4, 0.15, 0.05, 0.02, 0.02)
 
 
@@ -274,6 +278,9 @@ def _goodness_of_fit(residuals: Floats, expected: Floats, slopes: Floats) -> dic
     root = np.linalg.cholesky(np.eye(len(shared)) + shared @ shared.T)
     explained = solve_triangular(root, shared @ flat.T, lower=True)
     chi_squares = np.sum(flat**2, axis=1) - np.sum(explained**2, axis=0)
+    if not chi_squares[1:].var():
+        # A readout that always gives the same fits every state.
+        return {"reduced_chi_square": 1.0, "goodness_of_fit": 1.0}
     ratio = chi_squares[0] / chi_squares[1:].mean()
     freedom = 2 * chi_squares[1:].mean() ** 2 / chi_squares[1:].var()
     return {"reduced_chi_square": ratio, "goodness_of_fit": chdtrc(freedom, ratio * freedom)}
@@ -334,6 +341,11 @@ def reconstruct(
     # The linear estimator's error is known exactly, so it shows how lucky these resamples were.
     drawn = _rms(linear.fidelity(again) - linear.fidelity(expected))
     fidelity_error *= float(np.clip(exact / drawn, 0.8, 1.25)) if drawn else 1.0
+    if exact > _UNDETERMINED:
+        # Resamples of data that says nothing all give the mixed state, and so would agree.
+        fidelity_error, concurrence_error = (
+            max(x, 0.25) for x in (fidelity_error, concurrence_error)
+        )
     goodness = {}
     if judge_fit:
         fitted = shots[:, None] * likelihood.chances(vectors)
@@ -362,7 +374,7 @@ def gaussian_response(noise: float) -> Floats:
 
 
 def shots_for_error(state: Complexes, error: float, readout_noise: float = 0.25) -> int:
-    """The shots that measure a fidelity to a given error, if the references were exact.
+    """The shots that measure a fidelity to about a given error, with the noise of their references.
 
     Args:
         state: The density matrix that is expected.
@@ -376,4 +388,6 @@ def shots_for_error(state: Complexes, error: float, readout_noise: float = 0.25)
     weights = _linear_weights(one_each, POPULATIONS, response, TARGET)
     assert weights is not None
     chances = (0.25 + POPULATIONS @ _vector(state)) @ response
-    return len(SETTINGS) * math.ceil(_variance(weights, chances, one_each) / error**2)
+    return len(SETTINGS) * math.ceil(
+        _WITH_REFERENCES * _variance(weights, chances, one_each) / error**2
+    )

@@ -13,7 +13,9 @@ _SPIN_FLIP = np.kron(SIGMA_Y, SIGMA_Y)
 
 def _unwrapped(state: Any) -> Any:
     """``state`` with each QuTiP object in it made an array."""
-    if isinstance(state, list | tuple) or getattr(state, "dtype", None) == np.dtype(object):
+    if isinstance(state, np.ndarray) and state.dtype.kind == "O":
+        state = state.tolist()
+    if isinstance(state, list | tuple):
         return [_unwrapped(part) for part in state]
     if not hasattr(state, "full"):
         return state

@@ -19,6 +19,7 @@ from .readout import starting_populations
 from .record import RunRecord
 
 _NOTABLE_MISS = 0.02
+_SAYS_NOTHING = 0.25
 _NOTABLE_WARMING = 0.01
 _FIGURES = (
     *("fidelity", "fidelity_error", "concurrence", "concurrence_error"),
@@ -174,6 +175,10 @@ class Result(ShownAsHtml):
             caveats.append(
                 "the run is too short to measure its own readout and pulses. So F rests on the "
                 "calibration's, which may be stale, and it has no bound. Take 400 shots or more"
+            )
+        if self.analysis.qubits and self.fidelity_error >= _SAYS_NOTHING:
+            caveats.append(
+                f"the references hardly tell the states apart, so F is not determined. {UPDATE}"
             )
         if self.analysis.all_shots.fits_poorly:
             caveats.append(

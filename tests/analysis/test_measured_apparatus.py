@@ -46,6 +46,22 @@ def test_the_state_and_the_faults_come_back(change):
         assert all(within_errors(x.value, truth, x.error) for x, truth in truths)
 
 
+def test_references_that_are_mostly_wrong_still_show_their_population():
+    shots = Lab(excited=(0.3, 0.33)).shots(SEPARABLE, 36_000, seed=1, rounds=1)
+    for qubit, truth in zip(Outcomes.measured(shots).qubits, (0.3, 0.33), strict=True):
+        assert within_errors(qubit.excited.value, truth, min(qubit.excited.error, 0.015))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_dark_readout_claims_nothing_and_says_so_by_its_error(noise):
+    shots, random = Lab().shots(ENTANGLED, 3600, 1, 1), np.random.default_rng(1)
+    for readouts in (shots.readouts, shots.references):
+        readouts[:] = 0.01 + noise * random.normal(size=(len(readouts), 2)) @ [1, 1j]
+    outcomes = Outcomes.measured(shots)
+    found = reconstruct(outcomes.counts_of(shots), outcomes.apparatus, 1, 40, judge_fit=True)
+    assert not found.entangled and within_errors(found.fidelity, 0.65, found.fidelity_error)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("shots", "rounds"), [(720, 1), (18_000, 2)])
 def test_the_bound_and_the_error_hold_over_random_changes(shots, rounds):

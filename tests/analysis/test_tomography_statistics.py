@@ -163,7 +163,9 @@ def test_too_few_settings_never_claim_entanglement():
 def test_the_recommended_shots_give_the_wanted_error():
     shots = shots_for_error(MIXED_TRIPLET, 0.01)
     error = experiment(MIXED_TRIPLET, shots, 1, resamples=100).fidelity_error
-    assert error == pytest.approx(0.01, rel=0.03)
+    assert error == pytest.approx(0.01 / math.sqrt(1.25), rel=0.03), (
+        "a fifth is left for references"
+    )
 
 
 def test_selection_keeps_exactly_its_fraction_even_with_ties():

@@ -111,7 +111,9 @@ def compile_job(bench: Bench, job: Job, calibration: Calibration) -> Compiled:
     steers, trims = rig.controller.limits.steers_lookups, job.trims(calibration)
     shots = entanglement_sequence(table, slices, calibration, settings, steers, trims)
     try:
-        layout, compiled = _fitted(bench, shots, calibration, job.shots)
+        # A run that stops at an error takes about a quarter of the shots that it may.
+        expected = job.shots // 4 if job.until_error else job.shots
+        layout, compiled = _fitted(bench, shots, calibration, expected)
     except LimitError as error:
         needs = loop_needs(table, calibration, settings)
         if needs and needs.amplification > 1:

@@ -24,7 +24,7 @@ from ..shots.shot import Shot
 _BASIS = list(range(len(BASIS_NAMES)))
 _CYCLE = [*_BASIS, *range(4, 11), *_BASIS, *range(11, 18), *_BASIS, *range(18, len(REFERENCES))]
 """The references in the order played. The basis states come thrice, since they matter most."""
-_SHOTS_FOR_MORE_ROUNDS = (5000, 30_000, 150_000)
+_SHOTS_FOR_MORE_ROUNDS = (8000, 30_000, 150_000)
 """From each of these on, a cycle of references is spread over one more round of the settings."""
 _ROUNDS_TO_FAVOUR_F = 3
 """So many rounds are followed by the settings that F rests on. That pays for the references."""

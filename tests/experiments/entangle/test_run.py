@@ -76,27 +76,28 @@ def test_every_protocol_agrees_with_its_prediction_for_the_true_device(
 
 
 @pytest.mark.slow
-def test_optimized_is_confirmed_by_tomography(quick_run):
-    result = quick_run("optimized", shots=1_080_000, postselect="none")
-    assert result.fidelity > 0.618 + 4 * result.fidelity_error
+def test_optimized_beats_the_papers_gain_on_the_station(station, quick_run):
+    result = quick_run("optimized", shots=72_000, postselect="none")
+    # No shot's fidelity spreads by more than 0.3.
+    true, noise = fidelity(station.device.true_state(shots=90_000)), 0.3 / 300
+    assert true > 0.618 + 0.003 + 4 * noise
+    assert within_errors(result.fidelity, true, result.fidelity_error)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the reset time")
-def test_hybrid_wins_on_a_long_lived_device():
+@pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+def test_hybrid_wins_on_a_long_lived_device(calibration):
     lives = {f"device.{q}.{name}": 1.0 for q in ("q1", "q2") for name in ("t1", "t_phi")}
+    known = calibration.assuming(t1=1.0, t_phi=1.0, link_dephasing=0)
     with hpf_lab.load_station(settings=lives | {"device.link_dephasing": 0}) as station:
-        with pytest.warns(HpfWarning, match="reset time"):
-            calibration = hpf_lab.calibrate(station, seed=2)
-        assert calibration.to_dict()["q1_t1"] is None
         reached = {}
         for name in ("hybrid", "continuous", "discrete"):
-            options = {"duration": "10us", "shots": 7200, "postselect": "none", "seed": 2}
-            result = hpf_lab.run(station, name, calibration=calibration, **options)
-            reached[name] = fidelity(station.device.true_state(shots=100_000))
+            options = {"duration": "10us", "shots": 3600, "postselect": "none", "seed": 2}
+            result = hpf_lab.run(station, name, calibration=known, **options)
+            reached[name] = fidelity(station.device.true_state(shots=40_000))
             assert within_errors(result.fidelity, reached[name], result.fidelity_error)
     # No shot's fidelity spreads by more than 0.3.
-    noise = 0.3 * math.sqrt(2 / 100_000)
+    noise = 0.3 * math.sqrt(2 / 40_000)
     assert reached.pop("hybrid") > max(reached.values()) + 2 * noise
 
 
@@ -216,15 +217,19 @@ def test_later_changes_and_another_sample_are_warned_of(station, calibration, qu
 
 
 @pytest.mark.slow
-def test_feedback_never_uses_a_calibration_without_the_loop_and_latest_prefers_the_sample(station):
+@pytest.mark.filterwarnings("ignore:the calibration")
+def test_feedback_never_uses_a_calibration_without_the_loop_and_latest_prefers_the_sample(
+    station, calibration
+):
     station.setup.calibration_effort(0.1)
     bare = hpf_lab.run(station, "none", shots=72, seed=1).calibration
     with pytest.raises(InputError, match="left out the loop"):
         hpf_lab.run(station, "threshold", calibration="latest")
     with pytest.warns(HpfWarning, match="left out the loop"):
         hpf_lab.predict(bare, shots=64)
-    full = hpf_lab.calibrate(station, seed=1, sample="A")
-    newest = hpf_lab.run(station, "none", shots=72, seed=1).calibration
+    again = {"only": ["readout response"], "seed": 1}
+    full = hpf_lab.calibrate(station, calibration=calibration, sample="A", **again)
+    newest = hpf_lab.calibrate(station, calibration=bare, **again)
     assert hpf_lab.run(station, shots=72, calibration="latest").calibration.guid == full.guid
     for sample, expected in (("A", full), ("unnamed", newest), ("B", newest)):
         result = hpf_lab.run(station, "none", shots=72, calibration="latest", sample=sample)

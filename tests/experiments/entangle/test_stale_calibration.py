@@ -117,3 +117,27 @@ def test_a_sequence_that_is_too_long_for_the_memory_is_played_once(
     bench.update(calibration.known)
     made = compile_job(bench, Job(hpf_lab.Protocol("none"), 72_000, Selection()), calibration)
     assert made.layout.settings.tolist() == list(range(36))
+
+
+def test_post_selection_finds_the_signal_on_an_amplified_axis_far_from_i(
+    station, calibration, quick_run
+):
+    """On I alone, the noise that follows the amplifier would hide most of this signal."""
+    device, angle = station.device, 1.35
+    device.amplifier_gain(20)
+    device.following_noise(0.2)
+    device.demodulator_phase(-angle)
+    device.amplifier_axis(0)
+    gain = calibration.known.signal_gain
+    figures = calibration.figures | {
+        "signal_gain": gain.model_copy(update={"value": gain.value * np.cos(angle)})
+    }
+    known = calibration.model_copy(update={"figures": figures})
+    for method in ("median", "filter"):
+        result = quick_run(
+            "none", duration="1.1us", shots=18_000, postselect=method, calibration=known
+        )
+        assert abs(result.record.slant) == pytest.approx(np.tan(angle), rel=0.15)
+        assert within_errors(
+            result.postselected.fidelity, 0.704, result.postselected.fidelity_error
+        )
