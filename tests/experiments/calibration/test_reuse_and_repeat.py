@@ -196,7 +196,7 @@ def test_an_update_finds_a_stronger_tone_and_a_longer_delay_with_no_hint(station
 def test_a_calibration_of_each_released_version_is_updated(station, version):
     shutil.copy(STORED / f"version-{version}" / "runs.sqlite", "hpf-lab.db")
     station.setup.calibration_effort(0.3)
-    found = hpf_lab.calibrate(station, update=True, seed=1)
+    found = hpf_lab.calibrate(station, update=True, calibration=1, seed=1)
     assert within_errors(found["k"].value, 1.3e6, found["k"].error)
     result = hpf_lab.run(station, calibration="latest", shots=720, postselect="none", seed=1)
     assert fidelity(station.device.true_state(shots=50_000)) > 0.605
@@ -206,4 +206,4 @@ def test_a_calibration_of_each_released_version_is_updated(station, version):
 def test_one_step_of_a_version_1_calibration_is_refused_with_what_to_do(station):
     shutil.copy(STORED / "version-1" / "runs.sqlite", "hpf-lab.db")
     with pytest.raises(InputError, match=r"version 1.*--update"):
-        hpf_lab.calibrate(station, only="q1 T1")
+        hpf_lab.calibrate(station, only="q1 T1", calibration=1)

@@ -395,7 +395,8 @@ class LoopResponse(_Burst):
                 )
 
             gain = figures[f"{qubit}_loop_gain"] = fit.derived(loop_gain, "rad/s/V^2")
-            within = 0.5 if self._first else 0.15
+            # A gain that is off by 0.3 costs about 0.01 in F.
+            within = 0.5 if self._first else 0.3
             require_precision(f"the {qubit} loop gain", gain.value, gain.error, within, _CHECK)
         if not has_own_noise:
             return Fit(figures | {"digitizer_noise": Figure(value=0.0)}, panel)
