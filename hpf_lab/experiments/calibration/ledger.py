@@ -68,12 +68,10 @@ class Ledger:
         return why_stale(step, self.steps, self.known, self._situations, self.now)
 
     def put(self, result: StepResult, after: str | None) -> None:
-        """List ``result`` in place of that of its name, or else behind the step ``after``."""
+        """List ``result`` behind the step ``after``, in place of any of its name."""
+        self.steps = [step for step in self.steps if step.name != result.name]
         names = [step.name for step in self.steps]
-        if result.name in names:
-            self.steps[names.index(result.name)] = result
-        else:
-            self.steps.insert(names.index(after) + 1 if after in names else 0, result)
+        self.steps.insert(names.index(after) + 1 if after in names else 0, result)
 
     def keep_guesses(self, names: list[str]) -> None:
         """The calibration is to hold these figures even if they are only guessed."""

@@ -85,6 +85,9 @@ class Runner:
         ledger, self._previous, self.offered = self.ledger, None, set()
         total = len(list(self.recipe.steps(ledger.known)))
         for step in track(self.recipe.steps(ledger.known), "calibrating", total):
+            if before := ledger.result(step.name):
+                # An earlier release may have taken its steps in another order.
+                ledger.put(before, self._previous)
             if isinstance(step, Skipped):
                 self._skip(step)
             elif reason := reason_to_skip(step, self.recipe, ledger.base):

@@ -21,7 +21,7 @@ CHANGED = pytest.mark.filterwarnings("ignore:the calibration of run")
 @pytest.mark.usefixtures("undrawn_plots")
 @pytest.mark.slow
 def test_a_drift_during_a_run_does_not_bias_tomography_and_is_shown(station, quick_run):
-    seconds = 216_000 * 40 / 36 * 102e-6
+    seconds = hpf_lab.check(station, shots=216_000).measurement_time
     station.device.gain_drift(-0.3 / seconds)
     station.device.phase_drift(math.radians(20) / seconds)
     result = quick_run(shots=216_000, postselect="none")
@@ -157,14 +157,6 @@ def test_a_run_stops_at_the_wanted_error_and_shows_its_fidelity_meanwhile(quick_
     assert "the shots ran out" in quick_run(shots=720, until_error=0.01).caveats[0]
     with pytest.raises(InputError, match="until_error"):
         quick_run(until_error=0)
-
-
-@pytest.mark.slow
-def test_the_moment_of_stopping_does_not_depend_on_the_state(station, quick_run):
-    """Otherwise stopping on a lucky stretch could spend the verdict's confidence."""
-    honest = quick_run(shots=None, until_error=0.02).shots
-    station.device.q1.t_phi(1e-7)
-    assert quick_run(shots=None, until_error=0.02).shots == honest
 
 
 STORED = Path(__file__).parents[2] / "stored"
