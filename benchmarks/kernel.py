@@ -2,10 +2,11 @@
 
 The kernel runs the delayed feedback loop and makes its own random numbers. The peers integrate
 the paper's four levels, with no feedback and no cavities. Compilation is left out for all. Needs
-the benchmark extra.
+the benchmark extra. With --cpu, processor time is compared, which suits a busy machine.
 """
 
 import math
+import sys
 import time
 from functools import partial
 
@@ -19,15 +20,16 @@ from hpf_lab.model import evaluate
 
 DEVICE = hpf_lab.Device.paper()
 STEP, STEPS = 5e-9, 400
+clock = time.process_time if "--cpu" in sys.argv else time.perf_counter
 
 
 def fastest(work, repeats=3):
     work()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

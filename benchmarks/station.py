@@ -1,4 +1,4 @@
-"""Time and peak memory of whole commands, each in a process of its own.
+"""Wall time, processor time and peak memory of whole commands, each in a process of its own.
 
 Needs the benchmark extra, and 4 GB of disk for the raw records.
 """
@@ -14,18 +14,19 @@ import psutil
 
 
 def command(label, *arguments, shots=None):
-    start, peak = time.perf_counter(), 0
+    start, peak, cpu = time.perf_counter(), 0, 0.0
     line = [sys.executable, "-m", "hpf_lab", *map(str, arguments)]
     with psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 peak = max(peak, process.memory_info().rss)
+                cpu = sum(process.cpu_times()[:2])
             time.sleep(0.02)
     if process.returncode:
         raise SystemExit(f"{label} failed")
     seconds = time.perf_counter() - start
     rate = f"{shots / seconds:10,.0f} shots/s" if shots else ""
-    print(f"{label:<46}{seconds:6.1f} s {peak / 1e6:6.0f} MB{rate}", flush=True)
+    print(f"{label:<46}{seconds:6.1f} s {cpu:6.1f} CPU s {peak / 1e6:6.0f} MB{rate}", flush=True)
 
 
 def main():
@@ -38,7 +39,8 @@ def main():
         for extra in (("--postselect", "filter"), ("--raw",)):
             label = f"1,000,000 shots of 3 us, {' '.join(extra)}"
             command(label, *long, 1_000_000, *extra, shots=1_000_000)
-        command("run --set device.preset=realistic", *run, "--set", "device.preset=realistic")
+        for preset in ("device.preset=realistic", "device.preset=difficult"):
+            command(f"run --set {preset}", *run, "--set", preset)
         for station in ("rack-emulated", "qblox-emulated"):
             command(f"run --station {station}", *run, "--station", station)
 
