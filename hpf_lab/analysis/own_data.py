@@ -234,9 +234,7 @@ def by_state(references: Any) -> list[Any]:
         items = list(references.items())
     elif hasattr(references, "ngroups"):
         items = list(references)
-    elif np.shape(references[0] if isinstance(references, list | np.ndarray) else 0) == (4,):
-        if len(references) != 4:
-            raise InputError(wanted)
+    elif np.array(references, object).shape == (4, 4):
         items = list(enumerate(_prepared_in_rows(np.asarray(references))))
     else:
         raise InputError(wanted)

@@ -121,4 +121,4 @@ def analyse_shots(
     }
     mask = np.zeros(len(used), bool)
     mask[used] = kept
-    return Analysis(**dict(analysis) | selected), mask
+    return Analysis.model_validate(dict(analysis) | selected), mask

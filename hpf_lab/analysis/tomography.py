@@ -171,7 +171,7 @@ class _Likelihood:
         self._pairs = np.einsum("ib,jb->bij", self._response, self._response).reshape(-1, 16)
 
     def chances(self, vectors: Floats) -> Floats:
-        return self._lifted_chances(vectors) - self._lift
+        return np.asarray(self._lifted_chances(vectors) - self._lift)
 
     def _lifted_chances(self, vectors: Floats) -> Floats:
         chances = (0.25 + vectors @ self._design.T).reshape(-1, 4) @ self._response
@@ -259,7 +259,7 @@ class LinearEstimator:
             return math.inf, math.inf
         own, mixed = (
             _variance(weights, apparatus.populations(x) @ apparatus.response, self._shots)
-            for x in (state, np.eye(4, dtype=complex) / 4)
+            for x in (state, np.diag(np.full(4, 0.25, complex)))
         )
         slopes, curvatures = (np.tensordot(x, weights, 2) for x in apparatus.sensitivities(state))
         shared = slopes @ slopes + curvatures.sum() ** 2 / 4 + curvatures @ curvatures / 2
