@@ -5,7 +5,7 @@ how far a run's trims lie from those.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -38,6 +38,7 @@ from .trims import Trims, both, trims_of
 _STEPS_AT_MOST = 40_000_000
 _RECORDED_STEPS_A_BATCH = 2_000_000
 _CURVE_POINTS = 51
+_FEWEST = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class RunModel:
         job: Its shots set the number of trajectories, and its trims are played.
         table: The job's, as designed for ``calibration``.
         heralded: Whether a readout before each shot picks out the ground state.
+        steps: The edges of the time steps, if they are to be those of another model.
     """
 
     bench: Bench
@@ -55,6 +57,7 @@ class RunModel:
     table: FeedbackTable
     calibration: Calibration
     heralded: bool
+    steps: Floats | None = None
 
     @cached_property
     def _device(self) -> Device:
@@ -63,11 +66,11 @@ class RunModel:
 
     @cached_property
     def _edges(self) -> Floats:
-        return step_edges(self.table, self._device)
+        return step_edges(self.table, self._device) if self.steps is None else self.steps
 
     @property
     def _trajectories(self) -> int:
-        return max(min(_STEPS_AT_MOST // len(self._edges), self.job.shots, 100_000), 4000)
+        return max(min(_STEPS_AT_MOST // len(self._edges), self.job.shots, 100_000), _FEWEST)
 
     @property
     def _steers_lookups(self) -> bool:
@@ -93,8 +96,7 @@ class RunModel:
         return Simulation(self._device, self._controls(trims), initial)
 
     def fidelity_with(self, trims: Trims, trajectories: int) -> float:
-        """The final F with other ``trims``. Every call has the same noise, so differences are
-        far more precise than the values."""
+        """The final F with other ``trims``. Calls share their noise, so differences are precise."""
         state = self._simulation(trims).run(trajectories, stream_key(0)).mean_states[-1]
         return float(fidelity(state))
 
@@ -124,11 +126,11 @@ class RunModel:
         )
         return curve, found.states[-1]
 
-    def kept(self, selections: Sequence[Selection], seed: int) -> list[Kept]:
-        """The final state under each of ``selections``, which differ only in what they keep."""
-        simulation, shots = self._simulation(self.job.trims(self.calibration)), self._trajectories
-        method, random = selections[0].method, np.random.default_rng(seed)
-        batch, parts = max(_RECORDED_STEPS_A_BATCH // len(self._edges), 64), []
+    def _kept(self, method: str, keeps: list[float], shots: int, seed: int) -> list[Kept]:
+        """With the error of ``shots`` trajectories alone."""
+        simulation = self._simulation(self.job.trims(self.calibration))
+        random, parts = np.random.default_rng(seed), []
+        batch = max(_RECORDED_STEPS_A_BATCH // len(self._edges), 64)
         for first in range(0, shots, batch):
             size, key = min(batch, shots - first), stream_key(seed, first)
             run = simulation.run(size, key, keep_states=True, keep_records=True)
@@ -136,16 +138,33 @@ class RunModel:
             parts.append((run.coordinates[:, -1], self._badness(run.records.real, method, random)))
         coordinates, badness = (np.concatenate(part) for part in zip(*parts, strict=True))
         fidelities, found = coordinates @ FIDELITY, []
-        for selection in selections:
-            kept, at_cut = select(fidelities, badness, Aim("median", selection.keep))
+        for keep in keeps:
+            # The median's rule keeps the lowest of whatever it is given.
+            kept, at_cut = select(fidelities, badness, Aim("median", keep))
             # The cut moves with the sample too, so a shot counts by what it adds over one there.
             worth = np.zeros(shots)
             worth[kept] = (fidelities[kept] - at_cut) * shots / len(kept)
-            error = math.hypot(worth.std() / math.sqrt(shots), self._error_from_figures)
             state = to_matrix(coordinates[kept].mean(axis=0, dtype=float))
-            figures = float(fidelity(state)), error, float(concurrence(state))
-            found.append(Kept(method, selection.keep, *figures))
+            error = float(worth.std() / math.sqrt(shots))
+            found.append(
+                Kept(method, keep, float(fidelity(state)), error, float(concurrence(state)))
+            )
         return found
+
+    def kept(self, selections: Sequence[Selection], seed: int) -> list[Kept]:
+        """The final state under each of ``selections``, which differ only in what they keep."""
+        keeps = [selection.keep for selection in selections]
+
+        def fidelities(calibration: Calibration) -> Floats:
+            # The same steps and seed give the same noise. The median stands in for the filter.
+            model = replace(self, calibration=calibration, steps=self._edges)
+            return np.array([x.fidelity for x in model._kept("median", keeps, _FEWEST, seed)])
+
+        found = self._kept(selections[0].method, keeps, self._trajectories, seed)
+        return [
+            replace(x, fidelity_error=math.hypot(x.fidelity_error, error))
+            for x, error in zip(found, _spread(fidelities, self.calibration), strict=True)
+        ]
 
     def _badness(self, records: Floats, method: str, random: np.random.Generator) -> Floats:
         """What post-selection ranks each shot by. It sees the digitizer's record, not the state."""
@@ -173,14 +192,20 @@ class RunModel:
         if table.estimator:
             table = Protocol("continuous", table.duration).design(calibration.device())
 
-        def moved_by(name: str, step: float) -> float:
-            moved = calibration[name].model_copy(update={"value": calibration[name].value + step})
-            figures = calibration.figures | {name: moved}
-            device = calibration.model_copy(update={"figures": figures}).device()
-            state = AverageDynamics(device).evolve(table, np.array([table.duration]))[0]
-            return float(FIDELITY @ state)
+        def final(moved: Calibration) -> Floats:
+            states = AverageDynamics(moved.device()).evolve(table, np.array([table.duration]))
+            return np.asarray(states @ FIDELITY)
 
-        centre, signs = moved_by("k", 0.0), {"k": 1, "eta": -1, "link_dephasing": 1}
-        return math.hypot(
-            *(moved_by(n, sign * calibration[n].error) - centre for n, sign in signs.items())
-        )
+        return float(_spread(final, calibration)[0])
+
+
+def _spread(predicted: Callable[[Calibration], Floats], calibration: Calibration) -> Floats:
+    """The errors of what is ``predicted``, from those of the three figures that matter most."""
+    centre, moves = predicted(calibration), []
+    # Each moves away from its limit.
+    for name, sign in {"k": 1, "eta": -1, "link_dephasing": 1}.items():
+        figure = calibration[name]
+        moved = figure.model_copy(update={"value": figure.value + sign * figure.error})
+        figures = calibration.figures | {name: moved}
+        moves.append(predicted(calibration.model_copy(update={"figures": figures})) - centre)
+    return np.asarray(np.linalg.norm(moves, axis=0))

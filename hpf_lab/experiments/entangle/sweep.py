@@ -8,6 +8,7 @@ from qcodes.station import Station
 
 from hpf_drivers import FeedbackTable, InputError
 
+from ..._base.errors import CalibrationError
 from ..._base.progress import track
 from ..._base.units import Quantity, checked_seed, quantities
 from ...protocols import Protocol
@@ -163,6 +164,38 @@ def _take(series: Series, run: PlannedRun, writer: SweepWriter, results: dict[st
         writer.add(point)
 
 
+def _take_all(
+    series: Series,
+    plan: SweepPlan,
+    runs: list[PlannedRun],
+    writer: SweepWriter,
+    results: dict[str, Result],
+    resumed: bool,
+) -> None:
+    """Take ``runs``. A refused update costs only its own points, and is raised after the rest."""
+    refusals: list[CalibrationError] = []
+    # A sweep that was killed could not put its parameters back.
+    unknown = resumed
+    settings: Mapping[str, object] = {}
+    refused = False
+    for run in track(runs, "sweeping"):
+        try:
+            with plan.naming(run.points[0][0]):
+                if run.settings != settings:
+                    settings = run.settings
+                    _move_to(series, plan, settings, unknown or refused)
+                    unknown = refused = False
+                if not refused:
+                    _take(series, run, writer, results)
+        except CalibrationError as error:
+            refusals.append(error)
+            refused = True
+    if refusals:
+        for other in refusals[1:]:
+            refusals[0].add_note(f"Also refused: {other}. {other.__notes__[-1]}")
+        raise refusals[0]
+
+
 def _sweep(
     series: Series,
     plan: SweepPlan,
@@ -196,14 +229,7 @@ def _sweep(
         ):
             for point in stopped.points if stopped else ():
                 writer.add(point)
-            settings: Mapping[str, object] = {}
-            for run in track(runs, "sweeping"):
-                with plan.naming(run.points[0][0]):
-                    if run.settings != settings:
-                        # A sweep that was killed could not put its parameters back.
-                        _move_to(series, plan, run.settings, bool(stopped and not settings))
-                        settings = run.settings
-                    _take(series, run, writer, results)
+            _take_all(series, plan, runs, writer, results, resumed=stopped is not None)
     except (Exception, KeyboardInterrupt) as error:
         if writer and writer.run.run_id and len(writer.points) < plan.size:
             error.add_note(

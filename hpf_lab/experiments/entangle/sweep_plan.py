@@ -121,6 +121,8 @@ def request_of(
     """The sweep of ``arguments`` over ``vary``, with each value checked. Nothing is set."""
     if len(vary) > MAX_AXES:
         raise InputError(f"a sweep varies one or two things, not {', '.join(vary)}")
+    if "gain" in vary and "protocol" not in vary and arguments.get("protocol") == "continuous":
+        raise InputError("gain is an option of the protocol constant. Did you mean 'gain_scale'?")
     bench = Bench(station)
     paths = {str(name): _path_of(str(name), station, bench) for name in vary}
     axes = [_axis(name, vary[name], path, station) for name, path in paths.items()]

@@ -167,6 +167,19 @@ def test_a_stopped_sweep_puts_its_parameter_back_and_goes_on_where_it_was(
         hpf_lab.sweep(station, resume=True)
 
 
+@pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
+def test_a_refused_update_costs_only_its_own_point(station, calibration, flux, monkeypatch):
+    def updated(bench, database, calibration, check):
+        if station.flux() < 0:
+            raise hpf_lab.CalibrationError("no fringe")
+        return calibration
+
+    monkeypatch.setattr("hpf_lab.experiments.entangle.series.updated", updated)
+    with pytest.raises(hpf_lab.CalibrationError, match="no fringe\nThat was at flux = -1 V"):
+        hpf_lab.sweep(station, vary={"flux": [-1, 1]}, calibration=calibration, **QUICK)
+    assert (hpf_lab.load_sweep(1)["flux"], flux) == ([1], [-1, 1, 0.25])
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
@@ -182,6 +195,7 @@ def test_a_stopped_sweep_puts_its_parameter_back_and_goes_on_where_it_was(
         ({"flux": [0], "gain_scale": [1, 1000]}, "at flux = 0 V, gain_scale = 1000"),
         ({"protocol": ["none", "contnuous"]}, "Did you mean 'continuous'"),
         ({"protocol": ["discrete"], "q1_gain_scale": [2]}, "only the analog loop"),
+        ({"gain": [0.5]}, "Did you mean 'gain_scale'"),
         ({"steps": [2]}, "steps applies to the protocol"),
         ({"keep": [0.5, 1e-5]}, "fewer than the 36"),
         ({"keep": [1], "axis": [0], "duration": [1e-6]}, "one or two"),
