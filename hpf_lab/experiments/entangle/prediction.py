@@ -39,6 +39,13 @@ _STEPS_AT_MOST = 40_000_000
 _RECORDED_STEPS_A_BATCH = 2_000_000
 _CURVE_POINTS = 51
 _FEWEST = 4000
+_AWAY_FROM_THE_LIMIT = {
+    "k": 1,
+    "eta": -1,
+    "link_dephasing": 1,
+    "q1_decay_rate": 1,
+    "q2_decay_rate": 1,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,11 +207,10 @@ class RunModel:
 
 
 def _spread(predicted: Callable[[Calibration], Floats], calibration: Calibration) -> Floats:
-    """The errors of what is ``predicted``, from those of the three figures that matter most."""
+    """The errors of what is ``predicted``, from those of the figures that matter most."""
     centre, moves = predicted(calibration), []
-    # Each moves away from its limit.
-    for name, sign in {"k": 1, "eta": -1, "link_dephasing": 1}.items():
-        figure = calibration[name]
+    for name in filter(calibration.__contains__, _AWAY_FROM_THE_LIMIT):
+        figure, sign = calibration[name], _AWAY_FROM_THE_LIMIT[name]
         moved = figure.model_copy(update={"value": figure.value + sign * figure.error})
         figures = calibration.figures | {name: moved}
         moves.append(predicted(calibration.model_copy(update={"figures": figures})) - centre)
