@@ -125,6 +125,13 @@ def test_the_programs_arithmetic_amounts_to_the_look_up(edges, length, axes):
         assert np.abs(volts[0] - volts[1]).max() < 2**-17
 
 
+def test_a_frame_that_is_turned_back_leaves_no_rounding_to_the_next_shot():
+    axes = (0.1, 0.2, 0.3, 0.0)
+    lookups = (lookup(start=n * 400e-9, length=40e-9, axes=(x, x)) for n, x in enumerate(axes))
+    played = on_the_cables(with_lookups(*lookups)).segments[0].lookups
+    assert [x.axes[0] for x in played] == pytest.approx(axes, abs=2e-4)
+
+
 def test_a_waveform_and_a_shift_reach_a_qubit_above_its_carrier_by_the_upper_sideband(
     opx_station, rig
 ):

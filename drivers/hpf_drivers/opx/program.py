@@ -122,8 +122,9 @@ class _Writer:
                     qua.play(operation, event.element)
             if shot.length - self._busy_until["readout"] >= limits.SHORTEST_PULSE:
                 self._wait_for("readout", shot.length, 0)
-        if turned := [element for element, frame in self._frames.items() if frame]:
-            qua.reset_frame(*turned)
+        # Each turn is rounded, so a frame that has been turned back is not exactly at 0.
+        if any(isinstance(event, Feedback) for event in shot.events):
+            qua.reset_frame(*FEEDBACK_ELEMENTS)
 
     def _wait_for(self, element: str, start: int, length: int) -> None:
         if idle := start - self._busy_until[element]:

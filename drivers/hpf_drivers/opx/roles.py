@@ -29,7 +29,9 @@ from .configuration import Operations
 from .plan import RECEIVERS, Feedback
 
 _CYCLE_RATE = 1e9 / limits.CYCLE
-_MOST_WINDOWS, _MOST_BINS = 32, 64
+# A run with more windows would not fit the usual `max_statements`.
+_MOST_WINDOWS = 16
+_MOST_BINS = 64
 _MOST_RESULTS = 4_000_000
 _TOLERATED_EDGE_SHIFT = 0.1
 _SOURCE_RESOLUTION = 1.0
