@@ -97,7 +97,11 @@ def _findings(analysis: Analysis, warmed: bool) -> Iterator[str]:
     state, noise = estimate.state, 4 * 1.5 / math.sqrt(estimate.shots)
     warm, pulses = warmth(analysis) if warmed else "", pulse_faults(analysis)
     yield from (f"The references show that {x}" for x in (warm, pulses) if x)
-    if moved := _notable(_since_calibration(analysis.drift)):
+    changes = _since_calibration(analysis.drift)
+    if warm or pulses:
+        # References in the wrong state shrink and shift the mean signal by themselves.
+        changes = {name: x for name, x in changes.items() if name == "phase"}
+    if moved := _notable(changes):
         yield f"Since the calibration, the readout's signal has changed its {moved}"
     coherence = complex(state[2, 1])
     if abs(coherence.imag) > max(noise, 0.25 * abs(coherence.real)):

@@ -111,6 +111,16 @@ def test_the_wrong_sign_destroys_the_entanglement(quick_run):
     assert "continuous x -1" in hpf_lab.list_runs()[0].name
 
 
+def test_the_moment_of_stopping_does_not_depend_on_the_state(station, quick_run):
+    options = {"shots": None, "until_error": 0.02, "postselect": "none"}
+    right = quick_run(**options)
+    station.device.q1.loop_gain(-station.device.q1.loop_gain())
+    wrong = quick_run(**options)
+    assert wrong.fidelity < right.fidelity - 0.1
+    assert wrong.shots == right.shots < 7200
+    assert 0.016 < right.fidelity_error < 0.021
+
+
 def test_a_stale_calibration_costs_what_it_would_in_a_lab(station, quick_run):
     station.device.signal_gain(-station.device.signal_gain())
     result = quick_run(shots=18_000)

@@ -27,6 +27,7 @@ def test_warmed_qubits_make_no_false_claim_and_the_run_says_to_herald(station, q
         qubit.thermal_population(0.06)
     result = quick_run(duration="250ns", shots=72_000, postselect="none")
     assert agrees(result, station) and not result.entangled
+    assert [x.finding.split()[1] for x in result.causes] == ["references"], "and not the gain"
     assert "setup.herald=always" in "".join(result.caveats)
     for qubit in result.to_dict()["qubits"]:
         assert within_errors(qubit["excited"], 0.06, qubit["excited_error"])
@@ -75,9 +76,7 @@ def test_the_herald_uses_a_quiet_channel_that_also_has_signal(calibration):
     assert passed[~excited].mean() > 0.97 and passed[excited].mean() < 0.03
 
 
-def test_a_run_too_short_for_its_own_references_claims_nothing(station, quick_run):
-    """With the gain halved, the calibration's readout would take these shots for |t0>."""
-    station.device.signal_gain(station.device.signal_gain() / 2)
+def test_a_run_too_short_for_its_own_references_claims_nothing(quick_run):
     result = quick_run(shots=216)
     assert "calibration's, which may be stale" in result.caveats[-1] + result.caveats[0]
     assert result.to_dict()["fidelity_bound"] == result.postselected.fidelity_bound == 0
