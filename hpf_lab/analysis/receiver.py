@@ -117,3 +117,8 @@ def whitened(signals: ArrayLike, shape: Floats) -> Complexes:
 def noise_kept(window: float, time_constant: float) -> float:
     """The share of white noise's variance over ``window`` that a low-pass leaves."""
     return float(1 - exprel(-window / time_constant)) if time_constant > 0 else 1.0
+
+
+def difference_kept(window: float, time_constant: float) -> float:
+    """`noise_kept` for the difference of two such windows in a row, which share some noise."""
+    return 2 * noise_kept(window, time_constant) - noise_kept(2 * window, time_constant)

@@ -9,6 +9,8 @@ from ..model.operators import Complexes, Floats
 
 _USABLE_SIGNAL = 0.2
 """No tone is chosen whose signal is less than this part of the best."""
+_RESOLVED = 6.0
+"""Nor one at which a qubit shows by fewer errors, since noise alone can agree there."""
 _COSTLY_MISMATCH = 0.15
 """In choosing the tone, it counts as much as a signal that is e times weaker."""
 _STRAIGHT_BELOW = 0.7
@@ -68,7 +70,8 @@ def best_tone(tones: Floats, levels: Complexes, errors: Floats) -> Balance:
     fine = np.linspace(tones[0], tones[-1], 40 * len(tones))
     strength = np.interp(fine, tones, signal) / signal.max()
     cost = np.abs(np.interp(fine, tones, apart) / _COSTLY_MISMATCH) ** 2 - np.log(strength)
-    chosen = fine[np.where(strength >= _USABLE_SIGNAL, cost, np.inf).argmin()]
+    least = np.clip(_RESOLVED / signal.max(), _USABLE_SIGNAL, 0.8)
+    chosen = fine[np.where(strength >= least, cost, np.inf).argmin()]
 
     follows = (np.abs(apart.real) < _STRAIGHT_BELOW) & (
         signal > np.interp(chosen, tones, signal) / 2
@@ -86,9 +89,11 @@ def best_tone(tones: Floats, levels: Complexes, errors: Floats) -> Balance:
     curve = Polynomial(parts[::-1])
     across = float(np.interp(chosen, tones, apart.imag))
     error, slope_error = np.sqrt(np.diag(covariance))[[-1, -2]].tolist()
-    roots = [root.real for root in curve.roots() if not root.imag and x[0] <= root.real <= x[-1]]
-    if roots and abs(slope := curve.deriv()(root := min(roots, key=abs))) > max(
-        _LEAST_CHANGE, 4 * slope_error
-    ):
-        return Balance(float(chosen + root * span), 1j * across, error, float(slope / span))
+    # A crossing right beside a point may fall just outside the stretch that was fitted.
+    roots = [r.real for r in curve.roots() if not r.imag and x[0] - 0.1 < r.real < x[-1] + 0.1]
+    if roots:
+        root = min(roots, key=abs)
+        slope = curve.deriv()(root)
+        if abs(slope) > max(_LEAST_CHANGE, 4 * slope_error):
+            return Balance(float(chosen + root * span), 1j * across, error, float(slope / span))
     return Balance(float(chosen), complex(curve(0), across), error, 0.0)

@@ -83,6 +83,15 @@ def device_of(figures: Figures) -> Device:
             found = (figures.get(key) for key in _keys(figure))
             each = [min(max(x.value if x else 0.0, 0.0), figure.most) for x in found]
         values[figure.name] = tuple(each) if figure.per_qubit else each[0]
+    # Beside slow noise, Tφ counts even if it is uncertain. The fringe's fit trades one against the
+    # other, so leaving it out would flatter the qubit.
+    pure = (q.decay_rate.value - q.relaxation_rate.value / 2 for q in figures.qubits)
+    values["t_phi"] = tuple(
+        1 / rate
+        if time == math.inf and rate > 0 and times.get(f"{q}_slow_dephasing_time")
+        else time
+        for q, rate, time in zip(QUBITS, pure, values["t_phi"], strict=True)
+    )
     if not is_warm(figures):
         del values["thermal_population"]
     values["amplifier_time_constant"] = figures.amplifier_time_constant.value

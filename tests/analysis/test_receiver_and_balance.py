@@ -88,6 +88,14 @@ def test_the_crossings_error_covers_the_closed_form(cavities):
     assert np.std(pulls) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.parametrize("beside", [-3e4, -3e3, 3e3, 3e4])
+def test_a_crossing_right_beside_a_point_of_a_coarse_sweep_is_found(beside):
+    tones = agreeing_tone(CHANTASRI) + beside + 7e6 * np.arange(-3, 4)
+    best = best_tone(tones, levels_of(CHANTASRI, tones), np.full((4, 7), 0.004))
+    assert best.slope < 0
+    assert best.tone == pytest.approx(agreeing_tone(CHANTASRI), abs=2e4)
+
+
 def test_cavities_that_are_alike_get_the_strongest_tone_and_no_crossing():
     tones = 7.19e9 + np.linspace(-30e6, 30e6, 25)
     noise = 0.003 * np.random.default_rng(1).normal(size=(4, 25, 2)) @ [1, 1j]

@@ -91,6 +91,15 @@ def test_a_dead_line_is_refused_and_its_data_is_kept():
         assert stored.dataset.number_of_results > 0
 
 
+def test_an_uncertain_dephasing_beside_slow_noise_still_counts(realistic):
+    rates = {"decay": (45e3, 13e3), "relaxation": (50e3, 1e3), "slow_dephasing": (1e5, 1e4)}
+    figures = {
+        f"q2_{name}_rate": Figure(value=x, error=error) for name, (x, error) in rates.items()
+    }
+    device = realistic.model_copy(update={"figures": realistic.figures | figures}).device()
+    assert device.t_phi[1] == pytest.approx(50e-6)
+
+
 def test_the_papers_device_shows_no_cavities(calibration):
     assert calibration.device().cavities is None
 

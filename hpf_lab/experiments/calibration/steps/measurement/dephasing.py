@@ -35,8 +35,8 @@ TONE = Variable("tone", "Length of the tone", "s")
 _BEST_TIMES = np.array([0.0, 0.25, 0.8, 1.0, 1.2, 1.4])
 _LONG_TONES = (1e-4, 2e-4)
 """Their difference gives the steady rates, and the rest is what the ringing adds."""
-_QUARTERS = tuple(product(range(4), repeat=2))
-"""The axes of the two qubits' last pulses, in quarter turns."""
+_THIRDS = tuple(product(range(3), repeat=2))
+"""The axes of the two qubits' last pulses, in thirds of a turn."""
 _COSTLY = 0.005
 """A loss of F that every result should mention."""
 
@@ -268,13 +268,13 @@ class LinkDephasing(_UnderTheTone):
         traces = {
             f"axes_{first}{second}": [
                 self.under_the_tone(self.shot().turn(Z_TO_X, Z_TO_X), length)
-                .turn((math.pi / 2, first * math.pi / 2), (math.pi / 2, second * math.pi / 2))
+                .turn((math.pi / 2, first * math.tau / 3), (math.pi / 2, second * math.tau / 3))
                 .read()
                 for length in lengths
             ]
-            for first, second in _QUARTERS
+            for first, second in _THIRDS
         }
-        return StepPlan(lengths, traces, self.shots(2000))
+        return StepPlan(lengths, traces, self.shots(3500))
 
     def summarise(self, means: Complexes) -> dict[str, float]:
         x = (means[:, -1].real - self.known.readout_offset.value) / self.known.readout_gain.value
@@ -283,10 +283,10 @@ class LinkDephasing(_UnderTheTone):
         return {"parity": parity.mean(), "parity_error": parity.std(ddof=1) / math.sqrt(len(x))}
 
     def fit(self, data: Columns) -> Fit:
-        lengths, names = data["tone"], [f"axes_{a}{b}_parity" for a, b in _QUARTERS]
-        phasors = np.array([1j ** (first - second) for first, second in _QUARTERS]) / 2
+        lengths, names = data["tone"], [f"axes_{a}{b}_parity" for a, b in _THIRDS]
+        phasors = np.exp([1j * math.tau * (a - b) / 3 for a, b in _THIRDS]) * 8 / 9
         measured = phasors @ [data[name] for name in names]
-        errors = np.sqrt(sum(data[f"{name}_error"] ** 2 for name in names) / 8)
+        errors = np.sqrt(sum(data[f"{name}_error"] ** 2 for name in names) / 2) * 8 / 9
         envelope, envelope_error = self.envelope(lengths, QUBITS)
         k = self.known.k
         # Unequal cavities tell the two states apart while they fill. The model knows of that.

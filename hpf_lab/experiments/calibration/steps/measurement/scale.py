@@ -16,7 +16,7 @@ from scipy.special import exprel
 
 from ....._base.errors import CalibrationError
 from .....analysis.fitting import Guess, ModelFit, fit_model, require_precision
-from .....analysis.receiver import noise_kept
+from .....analysis.receiver import difference_kept
 from .....model.operators import SPINS, X_VALUES, Complexes
 from .....results.figure import QUBITS, Cause, Figure
 from .....storage import Variable
@@ -153,13 +153,10 @@ class Scale(Experiment):
         quiet = (_STATES == 0) | (_STATES == _DARK)
         shots, time = data["signal_shots"][quiet], self.known.amplifier_time_constant
 
-        def kept(time: float) -> float:
-            """By the difference of the two halves, behind the amplifiers' low-pass."""
-            return 2 * noise_kept(self.window / 2, time) - noise_kept(self.window, time)
-
-        variance = np.average(data["signal_noise"][quiet], weights=shots) / kept(time.value)
+        kept = difference_kept(self.window / 2, time.value)
+        variance = np.average(data["signal_noise"][quiet], weights=shots) / kept
         rate = gain.value**2 / (8 * float(variance) * self.window)
-        filtering = kept(time.value + time.error) / kept(time.value) - 1
+        filtering = difference_kept(self.window / 2, time.value + time.error) / kept - 1
         relative = math.hypot(2 * gain.error / gain.value, math.sqrt(2 / shots.sum()), filtering)
         return Figure(value=rate, error=rate * relative, unit="1/s")
 

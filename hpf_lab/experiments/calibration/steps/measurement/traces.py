@@ -146,7 +146,7 @@ class Traces(Experiment):
         gain, lag = fit["gain"], fit["lag"]
         require_precision("the settled signal", gain.value, gain.error, 0.4)
         doubts, ring_down = [fit.doubt] if fit.doubt else [], self._ring_down(lag)
-        if 2 * (lag.value - 3 * lag.error) > lengths[-3]:
+        if lag.value > max(lengths[-3] / 2, 3 * lag.error):
             doubts.append(
                 f"the signal takes {lag.value * 1e9:.0f} ns to follow the tone, and has not "
                 f"settled after {self.window * 1e9:.0f} ns. Look for a narrow filter or resonance"

@@ -27,12 +27,14 @@ from hpf_drivers.sequence import DRIVE_CHANNELS
 from .....analysis.receiver import (
     TONE_TURNS,
     Turned,
+    difference_kept,
     field_errors,
     noise_figures,
     noise_kept,
     noise_moments,
 )
 from .....model.operators import Complexes, Floats
+from .....results.curves import Curves
 from .....results.figure import Figure
 from .....storage import Variable
 from ....shots.shot import Shot
@@ -171,9 +173,7 @@ class Receiver(Experiment):
         ratio, error = brief / lasting, 2 / math.sqrt(data["signal_shots"].sum())
 
         def excess(time: float, ratio: float) -> float:
-            # Adjacent windows share some noise, which their difference loses too.
-            adjacent = 2 * noise_kept(long, time) - noise_kept(2 * long, time)
-            return noise_kept(short, time) / adjacent - ratio
+            return noise_kept(short, time) / difference_kept(long, time) - ratio
 
         def solved(ratio: float) -> float:
             longest = long / 4
@@ -200,13 +200,21 @@ class Receiver(Experiment):
             value=rate, error=math.hypot(error * rate / first, _SKEWED * rate), unit="1/s"
         )
 
+    def _panel(self, data: Columns, time: float) -> Curves:
+        short, long = self._lengths
+        brief, lasting = data["signal_noise"].mean(axis=0) * self._lengths
+        white = lasting / difference_kept(long, time)
+        kept = np.array([brief / white, noise_kept(long, time)])
+        traces = {"": (kept, kept * math.sqrt(2 / data["signal_shots"].sum()))}
+
+        def curve(windows: Floats) -> Floats:
+            return np.array([noise_kept(window, time) for window in windows])
+
+        axis = Variable("window", "Length of the window", "s")
+        return panel(self.name, axis, [short, long], "Share of white noise on I", traces, curve)
+
     def fit(self, data: Columns) -> Fit:
         time, droop = self._time_constant(data), self._droop(data)
-        densities = data["signal_noise"].mean(axis=0) * self._lengths / 2
-        bars = densities * math.sqrt(2 / data["signal_shots"].sum())
-        axis = Variable("window", "Length of the window", "s")
-        label = "Variance of I times the window (V^2 s)"
-        drawn = panel(self.name, axis, self._lengths, label, {"": (densities, bars)})
         notes = []
         if time.value:
             notes.append(
@@ -218,4 +226,5 @@ class Receiver(Experiment):
                 f"the receiver is AC-coupled at {droop.value / math.tau / 1e3:.2g} kHz, so a "
                 f"steady signal sags by {-math.expm1(-1e-6 * droop.value):.0%} in a microsecond"
             )
-        return Fit({"amplifier_time_constant": time, "droop_rate": droop}, drawn, notes=notes)
+        figures = {"amplifier_time_constant": time, "droop_rate": droop}
+        return Fit(figures, self._panel(data, time.value), notes=notes)

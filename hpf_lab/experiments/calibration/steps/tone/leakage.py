@@ -25,7 +25,7 @@ from .....results.catalogue import Figures
 from .....results.figure import Figure
 from .....results.settings import Settings
 from .....storage import Variable
-from ....shots.shot import READS, Z_TO_X
+from ....shots.shot import Z_TO_X
 from ...step import Columns, Experiment, Fit, StepPlan
 
 _RADII = np.array([0.085, 0.15, 0.24, 0.4])
@@ -33,7 +33,8 @@ _RADII = np.array([0.085, 0.15, 0.24, 0.4])
 share no period, or whole turns of the Stark phase could not be counted."""
 _WAITS = 600e-9, 4e-6
 _STARK_RATIOS = np.arange(-30, 30, 0.3)
-_LINES = {"I": 1, "Q": 1j, "I + Q": (1 + 1j) / math.sqrt(2), "I - Q": (1 - 1j) / math.sqrt(2)}
+_AXES: Floats = math.tau * np.arange(3) / 3
+"""Of the last pulse. Three give the whole fringe, with the fewest segments to upload."""
 _FINE = 0.004
 """An error of the search, in strong tones, that the usual shots bring under 1% of k."""
 _SETTLING = 500e-9
@@ -77,7 +78,8 @@ class ToneLeakage(Experiment):
         self._can_null, self._first, self.drifts = can_null, first, not first
         coherent = 0.4 / max(known.q1.decay_rate.value, 1.0)
         self._wait = settings.on_grid(_WAITS[0] if first else float(np.clip(coherent, *_WAITS)))
-        self._lines = list(_LINES)[: 4 if first else 2]
+        self._degrees = np.array([0, 60, 120] if first else [0, 90])
+        self._lines = np.exp(1j * np.radians(self._degrees))
         if not can_null:
             self.gives = ("tone_leakage",)  # type: ignore[assignment]
 
@@ -87,25 +89,25 @@ class ToneLeakage(Experiment):
         held = complex(self.known.tone_offset_x.value, self.known.tone_offset_y.value)
         return held if self._can_null else 0j
 
-    def _segment(self, volts: complex, read: str) -> Segment:
+    def _segment(self, volts: complex, axis: float) -> Segment:
         shot = self.shot().hold(self.settings.on_grid(_SETTLING)).turn_one("q1", Z_TO_X)
-        shot.hold(self._wait).turn_one("q1", READS[read])
+        shot.hold(self._wait).turn_one("q1", (math.pi / 2, axis))
         shot.add(0.0, shot.now, readout_i=volts.real, readout_q=volts.imag)
         # Light that is still in the cavities would add to the readout on one side of the peak.
         return shot.hold(self.settings.on_grid(_SETTLING / 2)).read()
 
     def plan(self) -> StepPlan:
         radii = self.settings.readout_amplitude * _RADII * math.sqrt(_WAITS[0] / self._wait)
-        points = np.concatenate([-radii[::-1], [0], radii])
+        points = np.concatenate([-radii[::-1], radii])
         traces = {
-            f"line{number}_{read}": [self._segment(x * _LINES[line], read) for x in points]
+            f"line{number}_{read}": [self._segment(x * line, axis) for x in points]
             for number, line in enumerate(self._lines)
-            for read in READS
+            for read, axis in enumerate(_AXES)
         }
         # Only a mixer that leaks, and whose null no Stark phase sharpens, pays for more shots.
         roughness = self.known.tone_offset_x.error / (_FINE * self.settings.readout_amplitude)
         extra = float(np.clip(roughness**2, 1, 4)) if self._held else 1
-        shots = self.shots(200, scaled=False) * (0.75 if self._first else extra)
+        shots = self.shots(290, scaled=False) * (1 if self._first else extra)
         return StepPlan(points, traces, round(shots))
 
     def summarise(self, means: Complexes) -> dict[str, Any]:
@@ -116,22 +118,23 @@ class ToneLeakage(Experiment):
         signals, errors = np.moveaxis(
             [
                 [self.signal(data, f"line{number}_{read}") for number in range(len(self._lines))]
-                for read in READS
+                for read in range(len(_AXES))
             ],
             2,
             0,
         )
-        parts = signals[::2] - signals[1::2]
-        x, y = parts / np.exp(0.5j * np.angle(np.sum(parts**2)))
+        parts = signals - signals.mean(axis=0)
+        parts /= np.exp(0.5j * np.angle(np.sum(parts**2)))
         # Across the signal there is only the amplifier's noise. The rest of the noise is along it.
-        total = 2 * np.mean(np.abs(errors) ** 2, axis=0)
-        across = np.minimum(np.mean([x.imag**2, y.imag**2]), total / 2)
-        return x.real + 1j * y.real, np.sqrt(total - across)
+        total = np.mean(np.abs(errors) ** 2, axis=0)
+        across = np.minimum(1.5 * np.mean(parts.imag**2), total / 2)
+        fringes = np.tensordot(np.exp(1j * _AXES), parts.real, 1) * 4 / 3
+        return fringes, np.sqrt((total - across) * 8 / 3)
 
     def _fits(self, data: Columns) -> tuple[ModelFit, ModelFit]:
         """Of the fringe's size, and of the whole fringe."""
         (fringes, errors), points = self._fringes(data), data["volts"]
-        lines = np.array([[_LINES[line]] for line in self._lines])
+        lines = self._lines[:, None]
         sizes, floor, reach = np.abs(fringes), 1.25 * errors.mean(), points[-1]
 
         def fringe(
@@ -168,7 +171,8 @@ class ToneLeakage(Experiment):
 
     def fit(self, data: Columns) -> Fit:
         rough, whole = self._fits(data)
-        drawn = self.curves(data, rough, "Size of the fringe (V)", self._lines)
+        labels = [f"{degrees}° from I" for degrees in self._degrees]
+        drawn = self.curves(data, rough, "Size of the fringe (V)", labels)
         # A phase can be miscounted by whole turns, so it must fit well and agree with the size.
         agrees = all(abs(whole[x].value - rough[x].value) < 4 * rough[x].error for x in "xy")
         fit = whole if agrees and whole.reduced_chi_square < 3 else rough
@@ -176,11 +180,12 @@ class ToneLeakage(Experiment):
         doubts = []
         if not (seen := rough.fitted.max() > 5 * rough.sigma.mean()):
             doubts.append("q1 shows no fringe at any offset, so the tone's mixer is left as it is")
-        held = self._held
-        # On a mixer that shows no leakage, noise is not played: it would be a leakage of its own.
-        leaks = seen and (held or math.hypot(x.value / x.error, y.value / y.error) > _SIGNIFICANT)
-        null = held + (complex(x.value, y.value) if leaks else 0)
         error = math.hypot(x.error, y.error) / math.sqrt(2)
+        # Noise is played only in place of a rougher null. Else it would be a leakage of its own.
+        refines = self._held and error < self.known.tone_offset_x.error
+        shows = math.hypot(x.value / x.error, y.value / y.error) > _SIGNIFICANT
+        leaks = seen and (shows or refines)
+        null = self._held + (complex(x.value, y.value) if leaks else 0)
         figures = {"tone_leakage": Figure(value=abs(null), error=error, unit="V")}
         caveats = []
         if self._can_null:
