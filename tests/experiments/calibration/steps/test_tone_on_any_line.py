@@ -183,8 +183,8 @@ def test_a_slow_resonance_is_doubted_and_waited_for(bench):
         ({"cavities": ((7.19e9, 2e7, 1e6), (7.19e9, 2e7, -1e6))}, CavitySearch, "opposite signs"),
         ({"cavities": ((7.19e9, 2e7, 1e6), (7.19e9, 2e7, 3e6))}, CavitySearch, "q2 moves the"),
         (
-            {"cavities": ((7.215e9, 2e7, 1e6), (7.24e9, 2e7, 1e6)), "noise": 0.05},
-            CavitySearch,
+            {"cavities": ((7.215e9, 2e7, 1e6), (7.24e9, 2e7, 1e6))},
+            CavitySweep,
             "q2 lies above the sweep",
         ),
         ({"flips": (0, 0)}, ToneBalance, "move the reflection too little"),

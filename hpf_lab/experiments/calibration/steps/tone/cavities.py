@@ -151,10 +151,10 @@ class _Reflection(Experiment):
             update={"reduced_chi_square": fit.reduced_chi_square, "doubt": fit.doubt}
         )
 
-    def _balance(self, spectrum: Spectrum) -> tuple[Balance, dict[str, Figure]]:
-        """Refuses a sweep in which no tone brings |01> and |10> near each other."""
+    def _balance(self, spectrum: Spectrum, margin: float) -> tuple[Balance, dict[str, Figure]]:
+        """Refuses a sweep in which no tone brings |01> and |10> near, by ``margin`` errors."""
         best = best_tone(spectrum.tones, spectrum.signals, spectrum.errors)
-        along, across = np.abs([best.mismatch.real, best.mismatch.imag]) - 3 * best.error
+        along, across = np.abs([best.mismatch.real, best.mismatch.imag]) - margin * best.error
         if along > _LARGEST_MISMATCH or across > _LARGEST_ACROSS:
             raise CalibrationError(
                 f"no tone makes |01> and |10> agree: at best they differ by "
@@ -251,7 +251,7 @@ class CavitySearch(_Reflection):
         if spectrum.is_flat():
             note = "the response is the same at every frequency of the tone: there are no cavities"
             return Fit({"cavity_count": Figure(value=0)}, notes=[note])
-        (best, figures), cavities = self._balance(spectrum), self._rough(spectrum)
+        (best, figures), cavities = self._balance(spectrum, margin=3), self._rough(spectrum)
         reach = max(abs(x.frequency - best.tone) + 1.1 * x.kappa for x in cavities)
         figures |= {
             "tone_band": Figure(value=min(x.kappa for x in cavities), unit="Hz"),
@@ -300,7 +300,7 @@ class CavitySweep(_Reflection):
 
     def fit(self, data: Columns) -> Fit:
         spectrum = self._seen(data)
-        best, figures = self._balance(spectrum)
+        best, figures = self._balance(spectrum, margin=0)
         fit = fit_cavities(spectrum)
         cavities, doubts = self._cavities(spectrum, fit, best), []
         if not cavities:
