@@ -126,7 +126,7 @@ def test_the_programs_arithmetic_amounts_to_the_look_up(edges, length, axes):
 
 
 def test_a_frame_that_is_turned_back_leaves_no_rounding_to_the_next_shot():
-    axes = (0.1, 0.2, 0.3, 0.0)
+    axes = np.array([1, 2, 3, 0]) * 1000.4 * math.tau / 2**16
     lookups = (lookup(start=n * 400e-9, length=40e-9, axes=(x, x)) for n, x in enumerate(axes))
     played = on_the_cables(with_lookups(*lookups)).segments[0].lookups
     assert [x.axes[0] for x in played] == pytest.approx(axes, abs=2e-4)
