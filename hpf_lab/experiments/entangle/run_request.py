@@ -138,10 +138,12 @@ class Job:
     def caveats(self, bench: Bench, calibration: Calibration) -> list[str]:
         """Reasons to doubt the prediction that come from the table itself."""
         tone = self.table(bench, calibration)[0].strength
-        strongest, checked = tone.values.max() if tone else 1.0, bench.constraints(calibration)
-        if strongest <= checked.max_strength * (1 + 1e-6):
+        strongest = tone.values.max() if tone else 1.0
+        checked = calibration.known.safe_strength.value
+        if strongest <= checked * (1 + 1e-6):
             return []
         return [
             f"the table's tone reaches a strength of {strongest:.3g}, but calibration has shown "
-            f"only {checked.max_strength:.3g} to be safe. Raise setup.max_strength and calibrate"
+            f"only {checked:.3g} to be safe. Raise setup.max_strength, and run hpf-lab "
+            "calibrate --update"
         ]
