@@ -68,9 +68,10 @@ def plot_trajectories(shots: FollowedShots) -> Plot:
     """
     plot, (fidelities, leanings, check) = page_panels(3, height=2.6)
     times = shots.times * MICRO
+    paths_of_x, mean_of_x = (x["00"] - x["11"] for x in (shots.paths, shots.mean_paths))
     drawn = (
         (fidelities, shots.paths["t0"], shots.mean_paths["t0"]),
-        (leanings, *(x["00"] - x["11"] for x in (shots.paths, shots.mean_paths))),
+        (leanings, paths_of_x, mean_of_x),
     )
     for axes, paths, mean in drawn:
         axes.set_prop_cycle(color=COLOURS[:-1])

@@ -85,11 +85,13 @@ class Basis(Stored):
     Attributes:
         situation: The `Situation.key` of the station when the step was taken, or last checked.
         uses: The settings that its result depends on. None if the step does not say.
+        added: Whether it is a lab's own, which only an update that is given it can repeat.
         needs: The value that each figure had which its result depends on.
     """
 
     situation: str
     uses: list[str] | None = None
+    added: bool = False
     needs: dict[str, float] = {}
 
 

@@ -17,7 +17,7 @@ from .basis import Renewal, Situation
 from .calibration_text import headline_lines, other_lines
 from .catalogue import Figures
 from .curves import Curves
-from .derived import resolved, with_lifetimes
+from .derived import has_moved, kept_as, resolved, with_lifetimes
 from .figure import QUBITS, Figure
 from .model_of import device_of
 from .readout import Readout
@@ -121,7 +121,7 @@ class Calibration(Stored, ShownAsHtml):
 
     @property
     def known(self) -> Figures:
-        """``figures``, with each as an attribute: ``known.k``, ``known.q1.pi_amplitude``."""
+        """``figures`` as attributes, such as ``known.q1.pi_amplitude``. Lifetimes are rates."""
         return resolved(self.figures)
 
     @property
@@ -157,7 +157,7 @@ class Calibration(Stored, ShownAsHtml):
     @property
     def has_loop(self) -> bool:
         """Whether the analog loop was measured."""
-        return "q1_loop_gain" in self.figures
+        return {"q1_loop_gain", "loop_delay"} <= self.figures.keys()
 
     @property
     def excited_population(self) -> float:
@@ -174,11 +174,11 @@ class Calibration(Stored, ShownAsHtml):
                 f"the reset time of {reset * 1e6:.3g} us is under {LIFETIMES_TO_RESET} T1, so "
                 "real qubits would not start in the ground state. Raise setup.reset_time"
             )
-        if guessed := [name for name, figure in self.figures.items() if not figure.is_known]:
-            caveats.append(
-                f"a step was skipped, so these are only guessed: {', '.join(guessed)}. Give them "
-                "in setup.given"
-            )
+        measured = Figures(x for step in self.steps for x in step.figures.items())
+        for name in map(kept_as, self.given):
+            given, found = self.known[name], measured.get(name)
+            if found and has_moved(name, given, found):
+                caveats.append(f"{name} was given as {given}, but {found.step!r} measures {found}")
         caveats += [caveat.rstrip(".") for step in self.steps for caveat in step.caveats]
         return list(dict.fromkeys(caveats))
 

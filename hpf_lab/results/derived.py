@@ -1,4 +1,4 @@
-"""Figures that follow from others, so that each has one value however it was arrived at."""
+"""Figures that follow from others, so that each has one value, and when one counts as moved."""
 
 import math
 from collections.abc import Mapping
@@ -7,6 +7,8 @@ from .catalogue import CATALOGUE, Figures
 from .figure import QUBITS, Figure
 from .model_of import efficiency, lifetimes
 
+ERRORS_TO_MOVE = 3.5
+"""With some 60 figures in a check, noise alone then repeats a step in one update of 30."""
 _RATE_OF = {
     "t1": "relaxation_rate",
     "t2": "decay_rate",
@@ -24,7 +26,7 @@ def kept_as(name: str) -> str:
 
 
 def resolved(figures: Mapping[str, Figure]) -> Figures:
-    """``figures``, with each lifetime among them turned into the rate that it stands for."""
+    """``figures``, with lifetimes turned into their rates, and with what given ones imply."""
     found = Figures(figures)
     for qubit in QUBITS:
         for name, rate in _RATE_OF.items():
@@ -35,6 +37,13 @@ def resolved(figures: Mapping[str, Figure]) -> Figures:
                 value += found.of(qubit).relaxation_rate.value / 2
             update = {"value": value, "error": error, "unit": "1/s"}
             found[f"{qubit}_{rate}"] = time.model_copy(update=update)
+        own = found.of(qubit)
+        if own.detuning.origin == "given" != own.frequency_shift.origin:
+            found[f"{qubit}_frequency_shift"] = own.detuning
+    first, second = (own.thermal_population for own in found.qubits)
+    if "given" in (first.origin, second.origin) and found.thermal_population.origin != "given":
+        mean, error = (first.value + second.value) / 2, math.hypot(first.error, second.error) / 2
+        found["thermal_population"] = Figure(value=mean, error=error, origin="derived")
     return found
 
 
@@ -80,3 +89,15 @@ def difference(name: str, before: Figure, now: Figure) -> tuple[float, float]:
     if name in CATALOGUE and CATALOGUE[name].unit == "rad":
         change = math.remainder(change, math.tau)
     return change, math.hypot(before.error, now.error)
+
+
+def tolerance(name: str, value: float) -> float:
+    """The change of the figure ``name`` from ``value`` that matters to what rests on it."""
+    line = CATALOGUE.get(name)
+    return max(line.tolerance, line.share * abs(value)) if line else 0.0
+
+
+def has_moved(name: str, before: Figure, now: Figure) -> bool:
+    """Whether the figure ``name`` has changed by more than noise, and by enough to matter."""
+    change, error = difference(name, before, now)
+    return abs(change) > max(tolerance(name, before.value), ERRORS_TO_MOVE * error)

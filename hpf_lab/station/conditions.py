@@ -31,7 +31,10 @@ def as_it_is(path: str, component: object) -> Iterator[tuple[str, object]]:
     """What was last set or read of each settable parameter of the ``component`` at ``path``."""
     if isinstance(component, ParameterBase):
         if component.settable and not component.snapshot_exclude:
-            yield path, component.cache.get(get_if_invalid=False)
+            value = component.cache.get(get_if_invalid=False)
+            # One that has not been read yet is unknown, and so cannot count as changed.
+            is_unset = value is None and (component.cache.valid or not component.gettable)
+            yield path, "not set" if is_unset else value
     elif isinstance(component, InstrumentBase):
         for where, module in modules_of(path, component):
             for name, parameter in module.parameters.items():

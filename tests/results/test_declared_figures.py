@@ -9,6 +9,7 @@ import pytest
 import hpf_lab
 from hpf_lab import Device, Experiment, Figure, InputError, Settings
 from hpf_lab.experiments.calibration.schedule import Recipe
+from hpf_lab.experiments.calibration.step import declared_by
 from hpf_lab.results.catalogue import CATALOGUE, Figures, UnknownFigureError
 from hpf_lab.station.bench import Bench
 
@@ -22,9 +23,9 @@ def test_each_step_declares_what_it_gives_and_each_figure_is_in_the_catalogue(na
         outline = Recipe(bench).outline(bench.nominal_figures() | calibration.known)
     found = {step.name: step.figures for step in calibration.steps}
     for step in (step for step in outline if isinstance(step, Experiment)):
-        assert {*step.spelt_out(step.gives), *step.spelt_out(step.needs)} <= CATALOGUE.keys()
+        assert {*declared_by(step).gives, *declared_by(step).needs} <= CATALOGUE.keys()
         assert set(step.uses) <= Settings.model_fields.keys()
-        assert found.get(step.name, {}).keys() <= set(step.spelt_out(step.gives)), step.name
+        assert found.get(step.name, {}).keys() <= set(declared_by(step).gives), step.name
     units = {name: x.unit for name, x in calibration.all_figures().items() if x}
     assert units == {name: CATALOGUE[name].unit for name in units}
 

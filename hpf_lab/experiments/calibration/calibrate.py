@@ -41,7 +41,7 @@ from .runner import (
 )
 from .schedule import OwnSteps, Recipe, own_steps, step_key
 from .staleness import doubts
-from .step import Experiment, Skipped
+from .step import Experiment, Skipped, declared_by
 from .take_step import take_step
 from .update import recipe_of, update_with
 
@@ -127,7 +127,7 @@ def _to_measure(base: Calibration, recipe: Recipe, keys: set[str]) -> Calibratio
     """``base`` without what it was given, or left out, in place of the steps ``keys``."""
     steps = recipe.steps(recipe.bench.nominal_figures() | base.known)
     asked = [x for x in steps if isinstance(x, Experiment) and step_key(x.name) in keys]
-    measured = {name for step in asked for name in step.spelt_out(step.gives)}
+    measured = {name for step in asked for name in declared_by(step).gives}
     given = {name: x for name, x in base.given.items() if kept_as(name) not in measured}
     kept = [x for x in base.steps if x.status == "measured" or step_key(x.name) not in keys]
     return base.model_copy(update={"given": given | recipe.bench.given(), "steps": kept})

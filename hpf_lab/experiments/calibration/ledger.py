@@ -9,15 +9,15 @@ from ..._base.errors import CalibrationError, HpfWarning
 from ...results.basis import Basis, Renewal, Situation
 from ...results.calibration import Calibration
 from ...results.catalogue import CATALOGUE, TRIMMED, TRIMS, spelt_out
-from ...results.derived import fresh_efficiency, kept_as, resolved
+from ...results.derived import fresh_efficiency, has_moved, kept_as, resolved
 from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
 from ...storage import Database, Variable
 from ...storage.calibrations import linked
 from .schedule import Recipe
-from .staleness import Reasons, basis_of, has_moved, why_stale
-from .step import Experiment
+from .staleness import Reasons, basis_of, why_stale
+from .step import Experiment, declared_by
 
 
 class Ledger:
@@ -38,7 +38,7 @@ class Ledger:
         self._unsettled: dict[str, Experiment] = {}
         self._declared = {x.name: x for x in recipe.steps(self.known) if isinstance(x, Experiment)}
         self._give_bases()
-        self.drop_obsolete(set(self._declared))
+        self.drop_obsolete({*self._declared, *base.skipped})
 
     def _give_bases(self) -> None:
         """A step of version 2 rests on what it declares today, and on the settings of the whole."""
@@ -46,7 +46,7 @@ class Ledger:
         for place, result in enumerate(self.steps):
             if result.figures and not result.basis:
                 step, self._situations[then.key] = self._declared.get(result.name), then
-                basis = Basis(situation=then.key, uses=[])
+                basis = Basis(situation=then.key, uses=[], added=True)
                 basis = basis_of(step, then, self.known) if step else basis
                 self.steps[place] = result.model_copy(update={"basis": basis})
 
@@ -72,10 +72,6 @@ class Ledger:
         self.steps = [step for step in self.steps if step.name != result.name]
         names = [step.name for step in self.steps]
         self.steps.insert(names.index(after) + 1 if after in names else 0, result)
-
-    def keep_guesses(self, names: list[str]) -> None:
-        """The calibration is to hold these figures even if they are only guessed."""
-        self._kept_guesses.update(names)
 
     def adopt(self, step: Experiment, result: StepResult, after: str | None, asked: bool) -> None:
         """Take in ``result`` and its figures.
@@ -112,7 +108,7 @@ class Ledger:
 
     def _rebase(self) -> None:
         for place, result in enumerate(self.steps):
-            if result.basis and (step := self._unsettled.get(result.name)):
+            if result.basis and (step := self._unsettled.get(result.name)) and result.figures:
                 needs = basis_of(step, self.now, self.known).needs
                 basis = result.basis.model_copy(update={"needs": needs})
                 self.steps[place] = result.model_copy(update={"basis": basis})
@@ -122,9 +118,10 @@ class Ledger:
         obsolete = [
             step
             for step in self.steps
-            if step.name not in offered and step.basis and step.basis.uses is not None
+            if step.name not in offered and step.basis and not step.basis.added
             if self.why_stale(step)
         ]
+        obsolete += [x for x in self.steps if x.status == "skipped" and x.name not in offered]
         self.steps = [step for step in self.steps if step not in obsolete]
         kept = {name for step in self.steps for name in step.figures} | given_names(self.base)
         for name in {name for step in obsolete for name in step.figures} - kept:
@@ -133,9 +130,40 @@ class Ledger:
     def vouch(self) -> None:
         """Every check has passed, so each step that is not stale holds for the present station."""
         for place, step in enumerate(self.steps):
-            if step.basis and not self.why_stale(step):
+            if step.status == "measured" and step.basis and not self.why_stale(step):
                 basis = step.basis.model_copy(update={"situation": self.now.key})
                 self.steps[place] = step.model_copy(update={"basis": basis})
+
+    def _with_what_it_leaves(self, result: StepResult) -> StepResult:
+        """``result``, with a caveat if the lab left it out and its figures may not hold."""
+        step = self._declared.get(result.name)
+        if not (step and result.status == "skipped" and result.basis):
+            return result
+        own, given, caveats = declared_by(step), given_names(self.base), []
+        held = {name: self.known.get(name) for name in own.gives if name not in given}
+        if lacking := [x for x, y in held.items() if not (y and y.is_known) or y.step == step.name]:
+            caveats.append(
+                f"{step.name!r} was skipped, so these were not measured or checked: "
+                f"{', '.join(lacking)}. Give them in setup.given, if they matter"
+            )
+        changed = self._situations[result.basis.situation].changed_settings(self.now)
+        for change in (change for name, change in changed.items() if name in (own.uses or ())):
+            caveats.append(f"the figures of {step.name!r} were given or kept for {change}")
+        return result.model_copy(update={"caveats": caveats})
+
+    def leave_out(self, step: Experiment, entry: StepResult, after: str | None) -> None:
+        """List ``entry`` for ``step``, which the lab has skipped or given the figures of."""
+        before, gives = self.result(step.name), declared_by(step).gives
+        self._kept_guesses.update(gives)
+        given = (x for name, x in self.base.given.items() if kept_as(name) in gives)
+        is_given_anew = any((x.timestamp or 0) > self.base.timestamp for x in given)
+        # Figures that stay as they were still belong to the settings of that time.
+        basis = before and not is_given_anew and before.basis
+        update = {
+            "basis": basis or Basis(situation=self.now.key, uses=[]),
+            "transient": before and before.transient,
+        }
+        self.put(entry.model_copy(update=update), after)
 
     def _figures(self) -> dict[str, Figure]:
         figures = {n: x for n, x in self.known.items() if x.is_known or n in self._kept_guesses}
@@ -157,6 +185,7 @@ class Ledger:
         played = {change.name for change in self.now.changed_conditions(self.bench.situation())}
         steady = {path: x for path, x in self.now.conditions.items() if path not in played}
         self._situations[self.now.key] = self.now.model_copy(update={"conditions": steady})
+        self.steps = [self._with_what_it_leaves(step) for step in self.steps]
         in_use = {step.basis.situation for step in self.steps if step.basis}
         update = {
             "figures": self._figures(),

@@ -72,8 +72,12 @@ def stored_calibration(
     return with_given(calibration, bench.given())
 
 
+def _added_steps(calibration: Calibration) -> set[str]:
+    return {step.name for step in calibration.steps if step.basis and step.basis.added}
+
+
 def _changed_settings(calibration: Calibration, now: Situation) -> dict[str, Change]:
-    """The settings that have changed under a step of ``calibration``, by their names."""
+    """The settings that have changed under one of our steps in ``calibration``, by their names."""
     overall = Situation(settings=calibration.settings).changed_settings(now)
     if "measurement_amplitude" in calibration.figures:
         overall.pop("measurement_amplitude", None)
@@ -81,8 +85,8 @@ def _changed_settings(calibration: Calibration, now: Situation) -> dict[str, Cha
         return {name: x for name, x in overall.items() if name in _NOTABLE_BEFORE_VERSION_3}
     # A target that is new has no step yet that could be stale.
     changed = {name: x for name, x in overall.items() if name == "target_k"}
-    for reasons in stale_steps(calibration, now).values():
-        changed |= reasons.settings
+    for name, reasons in stale_steps(calibration, now).items():
+        changed |= {} if name in _added_steps(calibration) else reasons.settings
     return changed
 
 
@@ -135,6 +139,7 @@ def mismatches(calibration: Calibration, bench: Bench, sample: str) -> list[str]
     """A sentence for each way in which ``calibration`` may not hold for ``sample`` on ``bench``."""
     now = bench.situation()
     stale, problems = stale_steps(calibration, now), list(doubts(calibration, bench, now))
+    added = {name: stale.pop(name) for name in sorted(_added_steps(calibration) & stale.keys())}
     for name, change in _changed_settings(calibration, now).items():
         steps = [step for step, reasons in stale.items() if name in reasons.settings]
         problems.append(f"was taken with {change}" + _in_steps(steps))
@@ -142,6 +147,10 @@ def mismatches(calibration: Calibration, bench: Bench, sample: str) -> list[str]
         steps = [step for step, reasons in stale.items() if move in reasons.figures]
         problems.append(f"is out of step with itself, since {move}" + _in_steps(steps))
     problems = [f"{problem}. {_UPDATE}" for problem in problems]
+    problems += [
+        f"has a stale step of your own, {name!r}: {reasons}. {_UPDATE}, and --add it again"
+        for name, reasons in added.items()
+    ]
     if other_sample(sample, calibration.sample):
         problems.insert(0, f"is of the sample {calibration.sample!r}")
     return [f"{name_of(calibration)} {problem}" for problem in problems]

@@ -16,7 +16,7 @@ from .refusal import RefusedError
 from .resuming import Checkpoint
 from .schedule import Recipe, step_key
 from .staleness import basis_of
-from .step import LEFT_OUT, Experiment, Skipped
+from .step import LEFT_OUT, Experiment, Skipped, declared_by
 from .take_step import take_step
 
 _ALL_GIVEN = "its figures were given"
@@ -58,7 +58,7 @@ def blank(recipe: Recipe) -> Calibration:
 
 def reason_to_skip(step: Experiment, recipe: Recipe, base: Calibration) -> str:
     """Why ``step`` is not to be taken although the station could take it, or nothing."""
-    gives, before = step.spelt_out(step.gives), base.skipped.get(step.name)
+    gives, before = declared_by(step).gives, base.skipped.get(step.name)
     if step_key(step.name) in recipe.skipped or before == LEFT_OUT:
         return LEFT_OUT
     return _ALL_GIVEN if gives and given_names(base).issuperset(gives) else ""
@@ -91,8 +91,8 @@ class Runner:
             if isinstance(step, Skipped):
                 self._skip(step)
             elif reason := reason_to_skip(step, self.recipe, ledger.base):
-                ledger.keep_guesses(step.spelt_out(step.gives))
-                self._skip(Skipped(step.name, reason))
+                entry = skipped_step(Skipped(step.name, reason), self.bench)
+                ledger.leave_out(step, entry, self._previous)
             else:
                 yield step
             self.offered.add(step.name)
@@ -106,7 +106,7 @@ class Runner:
     def due(self, step: Experiment) -> str:
         """Why ``step`` has to be taken, or nothing."""
         before = self.ledger.result(step.name)
-        if before is None or before.basis is None:
+        if before is None or before.basis is None or before.status != "measured":
             return "it had not been taken"
         return str(self.ledger.why_stale(before))
 
@@ -179,7 +179,7 @@ def calibrate_whole(
 
 
 def _way_round(step: Experiment) -> str:
-    gives = ", ".join(step.spelt_out(step.gives))
+    gives = ", ".join(declared_by(step).gives)
     giving = f", and --given NAME=VALUE for any that you know of {gives}" if gives else ""
     return f'To do without this step, add --skip "{step.name}"{giving}.'
 

@@ -13,7 +13,7 @@ from ...results.catalogue import CATALOGUE, Figures, UnknownFigureError
 from ...results.settings import Settings
 from ...station.bench import Bench
 from ...storage import Variable
-from .step import Experiment, Skipped
+from .step import Experiment, Skipped, declared_by
 from .steps import order
 
 Step: TypeAlias = Experiment | Skipped
@@ -47,6 +47,8 @@ def own_steps(source: OwnSteps, bench: Bench, known: Figures) -> Iterator[Step]:
             raise InputError(f"{source.__name__} gave {step!r}, which is no Experiment or Skipped")
         if isinstance(step, Experiment) and not isinstance(getattr(step, "axis", None), Variable):
             raise InputError(f"{type(step).__name__} must define axis, an hpf_lab.Variable")
+        if isinstance(step, Experiment):
+            step._is_added = True
         yield step
 
 
@@ -123,12 +125,12 @@ class Recipe:
     def _require_figures(self, steps: list[Experiment], known: Figures) -> None:
         """Refuse to skip the only step that gives a figure which nothing can stand for."""
         taken = [step for step in steps if step_key(step.name) not in self.skipped]
-        coming = {name for step in taken for name in step.spelt_out(step.gives)}
-        needed = {name for step in taken for name in step.spelt_out(step.needs)}
+        coming = {name for step in taken for name in declared_by(step).gives}
+        needed = {name for step in taken for name in declared_by(step).needs}
         for step in (step for step in steps if step not in taken):
-            if "readout_assignment" in step.gives:
+            if "readout_assignment" in declared_by(step).gives:
                 raise InputError(f"{step.name!r} cannot be skipped, since tomography needs it")
-            for name in set(step.spelt_out(step.gives)) & needed - coming - known.keys():
+            for name in set(declared_by(step).gives) & needed - coming - known.keys():
                 if name not in CATALOGUE or CATALOGUE[name].absent is None:
                     raise InputError(f"to skip {step.name!r}, give {name}, which later steps need")
 

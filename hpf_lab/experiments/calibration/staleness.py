@@ -16,33 +16,19 @@ from dataclasses import dataclass, field
 from ...results.basis import Basis, Change, Situation
 from ...results.calibration import Calibration
 from ...results.catalogue import CATALOGUE, Figures
-from ...results.derived import difference, kept_as
+from ...results.derived import ERRORS_TO_MOVE, has_moved, kept_as, tolerance
 from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
-from .step import Experiment
+from .step import Experiment, declared_by
 
-# With some 60 figures in a check, noise alone then repeats a step in one update of 30.
-_ERRORS_TO_MOVE = 3.5
 # They size sweeps and limit designs, but enter no result.
 _HARMLESS = {"effort", "longest_wait", "drive_limit", "gain_limit", "tone_limit", "controller"}
 
 
-def tolerance(name: str, value: float) -> float:
-    """The change of the figure ``name`` from ``value`` that matters to what rests on it."""
-    line = CATALOGUE.get(name)
-    return max(line.tolerance, line.share * abs(value)) if line else 0.0
-
-
-def has_moved(name: str, before: Figure, now: Figure) -> bool:
-    """Whether the figure ``name`` has changed by more than noise, and by enough to matter."""
-    change, error = difference(name, before, now)
-    return abs(change) > max(tolerance(name, before.value), _ERRORS_TO_MOVE * error)
-
-
 def could_hide_a_move(name: str, found: Figure) -> bool:
     """Whether ``found`` is too rough to show a change of the figure ``name`` that matters."""
-    return _ERRORS_TO_MOVE * found.error > tolerance(name, found.value)
+    return ERRORS_TO_MOVE * found.error > tolerance(name, found.value)
 
 
 def moved_text(name: str, before: Figure, now: Figure) -> str:
@@ -55,16 +41,17 @@ def _in_force(name: str, figures: Figures, situation: Situation) -> Figure | Non
     if name in figures and figures[name].is_known:
         return figures[name]
     line = CATALOGUE.get(name)
-    value = getattr(situation.settings, name, line and line.absent)
+    value = getattr(situation.settings, name, line.absent if line else None)
     return None if value is None else Figure(value=value, unit=line.unit if line else "")
 
 
 def basis_of(step: Experiment, situation: Situation, figures: Figures) -> Basis:
     """What ``step`` rests on, if it is taken in ``situation`` and with ``figures``."""
-    needs = {name: _in_force(name, figures, situation) for name in step.spelt_out(step.needs)}
+    needs = {name: _in_force(name, figures, situation) for name in declared_by(step).needs}
     return Basis(
         situation=situation.key,
-        uses=None if step.uses is None else list(step.uses),
+        uses=declared_by(step).uses,
+        added=declared_by(step).added,
         needs={name: figure.value for name, figure in needs.items() if figure},
     )
 

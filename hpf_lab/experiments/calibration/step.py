@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from collections.abc import Sequence as Listing
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,10 +34,12 @@ __all__ = [
     "LEFT_OUT",
     "Cause",
     "Columns",
+    "Declarations",
     "Experiment",
     "Fit",
     "Skipped",
     "StepPlan",
+    "declared_by",
 ]
 
 Columns = Mapping[str, Floats]
@@ -124,6 +126,7 @@ class Experiment(ABC):
     after: ClassVar[str] = ""
     drawn: Listing[Curves] = ()
     """What `curves` has made so far. A refusal is plotted from it."""
+    _is_added = False
     _batches: tuple[StepPlan, list[Batch]] | None = None
 
     def __init__(self, name: str, settings: Settings, known: Mapping[str, Figure]) -> None:
@@ -234,10 +237,6 @@ class Experiment(ABC):
         names = column, column.removesuffix("_error")
         return next((x for name in names for end, x in units.items() if name.endswith(end)), "V")
 
-    def spelt_out(self, names: Iterable[str]) -> list[str]:
-        """The stored names that ``names``, such as `gives` or `needs`, stand for in this step."""
-        return spelt_out(names, [self.qubit] if self.qubit in QUBITS else QUBITS)
-
     def value(self, name: str) -> float:
         """The value of the known figure ``name``, in SI units."""
         if name not in self.known:
@@ -318,3 +317,26 @@ class Experiment(ABC):
         panel = fitted_panel(self.name, axis, x, fit, y_label, labels, logarithmic)
         self.drawn = (*self.drawn, panel)
         return panel
+
+
+class Declarations(NamedTuple):
+    """What a step declares, with figures by their stored names. ``added`` is for a lab's own."""
+
+    gives: list[str]
+    needs: list[str]
+    uses: list[str] | None
+    added: bool
+
+
+def declared_by(step: Experiment) -> Declarations:
+    """The declarations of ``step``. A lab's older step may use these names for something else."""
+
+    def names(value: object) -> list[str] | None:
+        is_a_list = isinstance(value, tuple | list) and all(isinstance(x, str) for x in value)
+        return list(value) if is_a_list else None  # type: ignore[call-overload]
+
+    qubits = [step.qubit] if str(step.qubit) in QUBITS else QUBITS
+    gives, needs = (spelt_out(names(x) or (), qubits) for x in (step.gives, step.needs))
+    uses = names(step.uses)
+    known_uses = uses if set(uses or ()) <= Settings.model_fields.keys() else None
+    return Declarations(gives, needs, known_uses, step._is_added)

@@ -12,7 +12,7 @@ from ...results import version_1
 from ...results.basis import Situation
 from ...results.calibration import Calibration
 from ...results.catalogue import Figures
-from ...results.derived import resolved
+from ...results.derived import has_moved, resolved
 from ...results.figure import Figure
 from ...results.settings import Settings
 from ...results.step import StepResult
@@ -23,8 +23,8 @@ from .refusal import RefusedError
 from .reuse import with_given
 from .runner import Runner, calibrate_whole, pointing_to_the_report, reason_to_skip
 from .schedule import Recipe
-from .staleness import could_hide_a_move, doubts, has_moved, moved_text
-from .step import Experiment
+from .staleness import could_hide_a_move, doubts, moved_text
+from .step import Experiment, declared_by
 from .take_step import fewer_shots
 
 # Of 20 s, less room for the heralds.
@@ -104,7 +104,8 @@ class _Update(Runner):
             try:
                 self.adopt(step, self.measure(step), why)
             except RefusedError:
-                upstream = self._giving(step, step.gives) or self._giving(step, step.needs)
+                own = declared_by(step)
+                upstream = self._giving(step, own.gives) or self._giving(step, own.needs)
                 if not upstream or self._tried.issuperset(upstream):
                     raise
                 self._tried.update(upstream)
@@ -131,7 +132,7 @@ class _Update(Runner):
 
     def _roughly_checked(self, step: Experiment) -> list[str]:
         """The steps whose checks passed, but could have missed a move of what ``step`` needs."""
-        needs = set(step.spelt_out(step.needs))
+        needs = set(declared_by(step).needs)
         return [
             name
             for name, found in self._passed.items()
@@ -139,13 +140,13 @@ class _Update(Runner):
             and any(could_hide_a_move(x, found[x]) for x in needs & found.figures.keys())
         ]
 
-    def _giving(self, step: Experiment, names: tuple[str, ...]) -> list[str]:
+    def _giving(self, step: Experiment, names: list[str]) -> list[str]:
         """The steps before ``step``, and not yet repeated, that give any of these figures."""
-        wanted, earlier = set(step.spelt_out(names)), []
+        wanted, earlier = set(names), []
         for other in self._outline:
             if other.name == step.name:
                 break
-            if other.name not in self.taken and wanted & set(other.spelt_out(other.gives)):
+            if other.name not in self.taken and wanted & set(declared_by(other).gives):
                 earlier.append(other.name)
         return earlier
 
@@ -184,9 +185,9 @@ class _Outlook:
 
         def is_due(step: Experiment) -> bool:
             before = ledger.result(step.name)
-            if before and before.basis:
+            if before and before.basis and before.status == "measured":
                 return bool(ledger.why_stale(before))
-            return not changed.keys().isdisjoint(step.uses or ())
+            return not changed.keys().isdisjoint(declared_by(step).uses or ())
 
         self.due = list(filter(is_due, self.steps))
         self.check = check or any(doubts(calibration, bench, ledger.now))
@@ -217,9 +218,9 @@ def update_time(bench: Bench, calibration: Calibration, *, check: bool = False) 
     seconds = {name: each for name, (_, each) in shares.items()}
     moving = set[str]()
     for step in outlook.steps:
-        if step in outlook.due or moving.intersection(step.spelt_out(step.needs)):
+        if step in outlook.due or moving.intersection(declared_by(step).needs):
             seconds[step.name] = _seconds_and_shots(step)[0]
-            moving.update(step.spelt_out(step.gives))
+            moving.update(declared_by(step).gives)
     return sum(seconds.values())
 
 

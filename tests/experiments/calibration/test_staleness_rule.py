@@ -11,6 +11,7 @@ from qcodes.parameters import ManualParameter
 import hpf_lab
 from hpf_lab import Experiment, Figure, Fit, InputError, RefusedError, StepPlan, Variable
 from hpf_lab.experiments.calibration.reuse import mismatches, usable_calibration
+from hpf_lab.experiments.calibration.step import declared_by
 from hpf_lab.experiments.calibration.update import store_trims, update_time, updated
 from hpf_lab.station.bench import Bench
 from hpf_lab.storage import Database
@@ -61,7 +62,7 @@ def toy(monkeypatch):
                 raise hpf_lab.CalibrationError("lost")
             toy.planned_for[toy.taken[-1]] = self.value("k")
             error = toy.errors.get(toy.taken[-1], self.error)
-            names = self.spelt_out(self.gives)
+            names = declared_by(self).gives
             figures = {x: Figure(value=truth[x], error=error * truth[x]) for x in names}
             readout = hpf_lab.Readout(edges=[0], counts=[[1, 1]] * 4, levels=[(0, 0)] * 4)
             return Fit(figures, readout=readout if self.name == "response" else None)
@@ -133,7 +134,7 @@ def test_a_changed_tone_is_refused_for_a_run_and_repeats_only_what_rests_on_it(d
     bench = Bench(done.station)
     with pytest.raises(InputError, match=r"amplitude = 0.05 \(now 0.06\).*--update"):
         usable_calibration(bench, done.calibration, "hpf-lab.db", "unnamed", True)
-    assert update_time(bench, done.calibration) == pytest.approx(SHOTS * 100.7e-6)
+    assert update_time(bench, done.calibration) == pytest.approx(3 * SHOTS * 100.7e-6)
     done.taken.clear()
     with Database("hpf-lab.db", "unnamed", seed=1, simulated=True) as database:
         new = updated(bench, database, done.calibration)
@@ -234,6 +235,14 @@ def test_a_parameter_that_a_driver_sets_as_it_plays_is_no_condition(toy):
     assert count() and not toy.caveats()
 
 
+def test_a_parameter_that_is_set_for_the_first_time_is_a_change(toy):
+    bias = ManualParameter("bias")
+    toy.station.add_component(bias)
+    toy.again()
+    bias(0.9)
+    assert "bias = not set (now 0.9)" in toy.caveats()
+
+
 def test_a_value_that_is_set_to_what_it_was_is_no_change(done):
     done.station.set("device.eta", 0.4)
     assert not done.caveats()
@@ -281,6 +290,18 @@ def test_given_figures_replace_their_step_and_last_until_it_is_asked_for(toy):
 def test_a_given_figure_outranks_a_step_that_is_still_taken(toy):
     assert "scale" in toy.again(given={"signal_gain": "5mV", "eta": 0.3})
     assert (toy.calibration["signal_gain"].value, toy.calibration["eta"].value) == (5e-3, 0.3)
+    assert "signal_gain was given as 5 mV, but 'scale' measures 0.004" in toy.calibration.caveats[0]
+
+
+def test_a_stale_step_that_an_update_skips_blocks_no_run_and_is_not_vouched_for(done):
+    done.station.setup.measurement_amplitude(0.06)
+    done.again(update=True, skip="scale")
+    usable_calibration(Bench(done.station), done.calibration, "hpf-lab.db", "unnamed", True)
+    unchecked, changed = done.calibration.caveats
+    assert "not measured or checked: eta_k" in unchecked and "0.05 (now 0.06)" in changed
+    given = {name: done.truth[name] for name in STEPS["scale"]["gives"]}
+    done.again(update=True, given=given)
+    assert not done.calibration.caveats
 
 
 def test_a_refused_step_can_be_skipped_and_its_guesses_are_flagged(toy):
@@ -288,7 +309,8 @@ def test_a_refused_step_can_be_skipped_and_its_guesses_are_flagged(toy):
     with pytest.raises(RefusedError):
         toy.again()
     assert toy.again(resume=True, skip="t1") == ["T2", "scale", "dephasing", "response"]
-    assert "only guessed: q1_relaxation_rate" in toy.calibration.caveats[0]
+    assert "not measured or checked: q1_relaxation_rate" in toy.calibration.caveats[0]
+    assert toy.calibration["q1_t1"].origin == "guessed"
     assert "T1?" not in toy.again(update=True)
 
 
@@ -309,9 +331,9 @@ def test_a_mistake_in_what_is_given_or_skipped_is_named_before_any_shot(toy, opt
     assert not toy.taken
 
 
-def test_a_lifetime_from_a_labs_own_step_has_one_value_everywhere(done):
+def test_a_labs_released_step_gives_one_value_everywhere_and_goes_stale_with_a_caveat(done):
     class Mine(Experiment):
-        axis = Variable("x", "x")
+        axis, uses, needs = Variable("x", "x"), "its own meaning", None
 
         def plan(self):
             return StepPlan([0.0], {"a": [self.shot().read()]}, 10)
@@ -323,6 +345,11 @@ def test_a_lifetime_from_a_labs_own_step_has_one_value_everywhere(done):
     found = done.calibration
     assert found["q1_t1"].value == found.to_dict()["q1_t1"] == 33e-6
     assert found.device().t1[0] == pytest.approx(33e-6)
+    done.truth["q1_relaxation_rate"] = 1 / 33e-6
+    done.station.setup.measurement_amplitude(0.06)
+    done.again(update=True)
+    usable_calibration(Bench(done.station), done.calibration, "hpf-lab.db", "unnamed", True)
+    assert "a stale step of your own, 'mine'" in done.caveats()
 
 
 def test_a_trim_goes_when_the_figure_that_it_made_up_for_is_measured_anew(done):

@@ -350,9 +350,7 @@ class LoopResponse(_Burst):
         }
         for qubit in QUBITS:
             sign = measured[labels.index(f"{qubit} low covariance")].sum()
-            guesses[f"{qubit}_spread"] = Guess(
-                math.copysign(1 / self.known.of(qubit).unit_gain.value, sign)
-            )
+            guesses[f"{qubit}_spread"] = Guess(math.copysign(1 / self.unit_gain(qubit), sign))
             guesses[f"{qubit}_contrast"] = Guess(1.0)
         times = np.geomspace(10e-9, cuts[-1] / 1.5, 9)
         starts = [{"delay": a, "time_constant": b} for a, b in itertools.product(times, times)]
