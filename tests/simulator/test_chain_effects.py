@@ -110,6 +110,18 @@ def test_a_signal_across_the_amplified_axis_kicks_the_phase_by_the_record(device
     assert within_errors(abs(np.mean(y * np.sin(4 * rate * kick))), expected, 0.7 / 20_000**0.5)
 
 
+def test_the_squeezed_quadrature_tells_nothing_of_the_state(device, play):
+    device.amplifier_gain(60)
+    device.signal_phase(math.pi / 2)
+    step = np.arange(304)
+    volts = {"readout_i": 0.05 * ((step >= 4) & (step < 104)), "readout_q": -0.4 * (step >= 104)}
+    # The last pulse keeps the shots coherent.
+    volts |= turned(device, math.pi / 2, 304) | {"q2_y": 0.1 * (step >= 300)}
+    across, read = play(volts, [(20e-9, 520e-9), (520e-9, 1520e-9)]).means.T
+    assert read.real.std() > 3 * GAIN
+    assert within_errors(np.corrcoef(across.imag, read.real)[0, 1], 0.0, 1 / math.sqrt(20_000))
+
+
 def test_compression_takes_its_decibels_off_the_strong_tone_and_its_noise(device, play):
     device.compression(1.0)
     means = play(tone(0.2)).means[:, 0].real * 10 ** (1 / 20)
