@@ -292,4 +292,5 @@ def strongest_rate(phasor: ArrayLike, axis: Floats) -> float:
     """The ω for which e^(iω·axis) best matches ``phasor``, on an axis that grows geometrically."""
     positive = axis[axis > 0]
     rates = np.arange(-math.pi / positive.min(), math.pi / positive.min(), 0.5 / positive.max())
-    return float(rates[(np.exp(-1j * np.outer(rates, axis)) @ np.asarray(phasor)).real.argmax()])
+    angles, values = np.outer(rates, axis).astype(np.float32), np.asarray(phasor)
+    return float(rates[(np.cos(angles) @ values.real + np.sin(angles) @ values.imag).argmax()])

@@ -47,17 +47,19 @@ def _seconds_and_shots(step: Experiment) -> tuple[float, int]:
     return round_time * plan.shots_a_point, plan.shots_a_point
 
 
-def _shares(steps: list[Experiment], settings: Settings) -> dict[str, tuple[float, float]]:
+def _shares(
+    steps: list[Experiment], settings: Settings, effort: float = 1.0
+) -> dict[str, tuple[float, float]]:
     """For each step that drifts, the share of its shots that a check takes, and the seconds.
 
     Each gets the same time, but no more than it takes in full, nor fewer shots than a fit needs.
     """
     usual = {step.name: _seconds_and_shots(step) for step in steps if step.drifts}
-    each = refresh_allowance(settings)
+    each = allowed = effort * refresh_allowance(settings)
     while True:
         shares = {name: min(each / seconds, 1.0) for name, (seconds, _) in usual.items()}
         times = {x: s * fewer_shots(shots, shares[x]) / shots for x, (s, shots) in usual.items()}
-        if sum(times.values()) <= refresh_allowance(settings) or each < 1e-3:
+        if sum(times.values()) <= allowed or each < 1e-3:
             return {name: (shares[name], times[name]) for name in usual}
         each *= 0.97
 
@@ -68,10 +70,12 @@ def _takeable(recipe: Recipe, base: Calibration, known: Figures) -> list[Experim
 
 
 class _Update(Runner):
-    def __init__(self, recipe: Recipe, database: Database, base: Calibration, check: bool) -> None:
+    def __init__(
+        self, recipe: Recipe, database: Database, base: Calibration, check: bool, effort: float
+    ) -> None:
         super().__init__(recipe, database, base)
         self._outline = _takeable(recipe, base, self.ledger.known)
-        shares = _shares(self._outline, self.bench.settings) if check else {}
+        shares = _shares(self._outline, self.bench.settings, effort) if check else {}
         self._unchecked = {name: share for name, (share, _) in shares.items()}
         self._passed: dict[str, StepResult] = {}
         self._called_for: dict[str, str] = {}
@@ -161,12 +165,14 @@ def recipe_of(bench: Bench, calibration: Calibration) -> Recipe:
     return Recipe(bench, calibration.has_loop or "lookup_effect" in calibration)
 
 
-def update_with(recipe: Recipe, database: Database, base: Calibration, check: bool) -> Calibration:
+def update_with(
+    recipe: Recipe, database: Database, base: Calibration, check: bool, effort: float = 1.0
+) -> Calibration:
     """Repeat the stale steps of ``base`` and, with ``check``, those whose check fails."""
     if version_1.is_version_1(base.readout):
         # It has too few of today's figures for any to be worth keeping.
         return calibrate_whole(recipe, database)
-    return _Update(recipe, database, base, check).run(check)
+    return _Update(recipe, database, base, check, effort).run(check)
 
 
 class _Outlook:
@@ -194,18 +200,23 @@ class _Outlook:
 
 
 def updated(
-    bench: Bench, database: Database, calibration: Calibration, *, check: bool = False
+    bench: Bench,
+    database: Database,
+    calibration: Calibration,
+    *,
+    check: bool = False,
+    effort: float = 1.0,
 ) -> Calibration:
     """``calibration`` made good for ``bench`` as it is now: itself, if nothing has changed.
 
     Checks are taken if ``check`` asks for them, or if something has changed whose effect no step
-    declares.
+    declares. ``effort`` multiplies their time, so that they see smaller moves.
     """
     calibration = with_given(calibration, bench.given())
     outlook = _Outlook(bench, calibration, check)
     if not (outlook.due or outlook.check):
         return calibration
-    return update_with(outlook.recipe, database, calibration, outlook.check)
+    return update_with(outlook.recipe, database, calibration, outlook.check, effort)
 
 
 def update_time(bench: Bench, calibration: Calibration, *, check: bool = False) -> float:
