@@ -36,6 +36,9 @@ _LONGEST = 366 * 24 * 3600.0
 _FIRST_WAIT, _LONGEST_WAIT, _PATIENCE = 2.0, 300.0, 1800.0
 _RUNS_AFTER_A_REFUSAL = 3
 _RECENT_RUNS = 8
+_EFFORTS = (1.0, 4.0, 1.0)
+"""Of updates in a row. Quick checks miss small moves, and thorough ones give a drift time to go on.
+What is left after the last cannot be mended, so the next run then becomes the standard."""
 _ERRORS = 3.5
 # The squared error of a density matrix over that of F: 15 Pauli means at 1/4, against 3 at 1/16.
 _STATE_OVER_FIDELITY = 20
@@ -69,7 +72,7 @@ class _Clock:
 
 @dataclass
 class DriftWatch:
-    """Compares runs with the first that a calibration gave.
+    """Compares runs with the first that it saw.
 
     A small turn of the qubits moves the density matrix in first order and F only in second: it
     costs about the squared distance between the two matrices. So the state gives warning long
@@ -102,6 +105,10 @@ class DriftWatch:
                 return f"F had fallen by {with_error(drop, error)}"
         return ""
 
+    def forget_recent(self) -> None:
+        """The runs so far say nothing of a new calibration. The first stays as the standard."""
+        self._recent.clear()
+
 
 class _Monitor:
     """The state of one night.
@@ -122,6 +129,7 @@ class _Monitor:
         self.clock = _Clock(series.station, series.bench)
         self.watch = DriftWatch(tolerance) if tolerance else None
         self.reason, self._checked_at, self._runs_to_wait = "", 0.0, 0
+        self._updates_in_a_row = 0
         self._kept: list[Kept] | None = None
 
     def note(self, kind: Literal["update", "fault"], text: str) -> None:
@@ -129,8 +137,9 @@ class _Monitor:
         announce(f"After {spoken(event.clock)}: {text}.", self.progress)
 
     def _update(self, watch: DriftWatch) -> None:
+        effort = _EFFORTS[self._updates_in_a_row]
         try:
-            self.series.follow(check=True)
+            self.series.follow(check=True, effort=effort)
         except CalibrationError as error:
             self._runs_to_wait = _RUNS_AFTER_A_REFUSAL
             self.note("fault", f"the old calibration stays, after this refusal: {error}")
@@ -138,8 +147,12 @@ class _Monitor:
         renewal = self.series.calibration.renewal
         repeated = ", ".join(map(repr, renewal.repeated)) if renewal else "all"
         outcome = f"repeated {repeated}" if repeated else "it held"
-        self.note("update", f"checked the calibration, since {self.reason}: {outcome}")
-        self.watch, self.job = DriftWatch(watch.tolerance), replace(self.job, designs={})
+        checked = "checked the calibration" + " thoroughly" * (effort > 1)
+        self.note("update", f"{checked}, since {self.reason}: {outcome}")
+        watch.forget_recent()
+        self._updates_in_a_row = (self._updates_in_a_row + 1) % len(_EFFORTS)
+        self.watch = watch if self._updates_in_a_row else DriftWatch(watch.tolerance)
+        self.job = replace(self.job, designs={})
         self.reason, self._checked_at, self._kept = "", self.clock.now, None
 
     def one_run(self) -> None:
@@ -160,6 +173,8 @@ class _Monitor:
             self.reason = self.reason or self.watch.alarm(result.analysis.all_shots)
             if self.clock.now - self._checked_at > self.series.bench.setup.calibration_lifetime():
                 self.reason = self.reason or "its lifetime was over"
+        if not self.reason:
+            self._updates_in_a_row = 0
 
     def riding_out_faults(self, end: float) -> None:
         """`one_run`, tried again after ever longer waits, until ``end`` at the latest."""

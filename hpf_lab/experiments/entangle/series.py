@@ -53,16 +53,17 @@ class Series:
             return cls(station, bench, database, linked(reused, database))
         return cls(station, bench, database, calibrate_whole(Recipe(bench, feedback), database))
 
-    def follow(self, update: bool = True, check: bool = False) -> None:
+    def follow(self, update: bool = True, check: bool = False, effort: float = 1.0) -> None:
         """Take up the station's present settings.
 
         Args:
             update: Whether to repeat the calibration's steps that they have made stale. If not,
                 settings under which its figures cannot hold are refused.
             check: Also take the quick checks, which find changes that no setting tells of.
+            effort: Multiplies the time of those checks.
         """
         bench, database, before = Bench(self.station), self.database, self.calibration
-        now = updated(bench, database, before, check=check) if update else before
+        now = updated(bench, database, before, check=check, effort=effort) if update else before
         self.calibration = usable_calibration(bench, now, database.path, database.sample, True)
         self.bench = bench
 

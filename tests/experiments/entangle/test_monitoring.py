@@ -91,7 +91,7 @@ def test_an_update_is_tried_again_after_a_fault_and_later_after_a_refusal(
 ):
     failures = [InstrumentError("awg", "no reply"), CalibrationError("no fringe")]
 
-    def updated(bench, database, calibration, check):
+    def updated(bench, database, calibration, check, effort):
         if failures:
             raise failures.pop(0)
         return calibration
@@ -104,6 +104,25 @@ def test_an_update_is_tried_again_after_a_fault_and_later_after_a_refusal(
         ("update", 180),
     ]
     assert len(found.points) == 4
+
+
+def test_an_update_that_did_not_help_is_followed_by_a_thorough_one(
+    station, calibration, monkeypatch
+):
+    efforts, standards = [], []
+
+    def alarm(watch, found):
+        standards.append(watch)
+        return "it had moved" if len(standards) < 3 else ""
+
+    monkeypatch.setattr(DriftWatch, "alarm", alarm)
+    monkeypatch.setattr(
+        "hpf_lab.experiments.entangle.series.updated",
+        lambda bench, database, calibration, check, effort: efforts.append(effort) or calibration,
+    )
+    hpf_lab.monitor(station, "3min", every="1min", calibration=calibration, **QUICK)
+    assert efforts == [1, 4, 1]
+    assert standards[0] is standards[1] is not standards[2]
 
 
 @pytest.mark.slow

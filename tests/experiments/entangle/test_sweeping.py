@@ -122,7 +122,7 @@ def updates(monkeypatch):
     """In place of each update of the calibration, whether it was to take checks."""
     asked = []
 
-    def updated(bench, database, calibration, check):
+    def updated(bench, database, calibration, check, effort):
         asked.append(check)
         return calibration
 
@@ -169,7 +169,7 @@ def test_a_stopped_sweep_puts_its_parameter_back_and_goes_on_where_it_was(
 
 @pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
 def test_a_refused_update_costs_only_its_own_point(station, calibration, flux, monkeypatch):
-    def updated(bench, database, calibration, check):
+    def updated(bench, database, calibration, check, effort):
         if station.flux() < 0:
             raise hpf_lab.CalibrationError("no fringe")
         return calibration
