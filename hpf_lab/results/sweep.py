@@ -3,7 +3,7 @@
 import math
 import re
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self, TypeAlias
 
@@ -100,19 +100,19 @@ class SweepPoint:
 
     @classmethod
     def of(
-        cls, at: Mapping[str, Value], result: Result, kept: Kept | None = None, guid: str = ""
+        cls, at: Mapping[str, Value], result: Result, kept: Sequence[Kept] = (), guid: str = ""
     ) -> Self:
-        """The point of ``result``. ``kept`` is predicted for it, and ``guid`` is its analysis."""
+        """The point of ``result``. ``kept`` has any prediction, and ``guid`` is its analysis."""
         figures = {name: getattr(result.analysis.all_shots, name) for name in SUMMARY_LABELS}
         figures["predicted_fidelity"] = result.predicted_fidelity
         figures["predicted_fidelity_error"] = result.predicted_fidelity_error
         figures["predicted_concurrence"] = result.record.prediction.concurrence[-1]
         if result.postselected:
             figures |= {KEPT + name: getattr(result.postselected, name) for name in SUMMARY_LABELS}
-        if kept:
-            figures[KEPT + "predicted_fidelity"] = kept.fidelity
-            figures[KEPT + "predicted_fidelity_error"] = kept.fidelity_error
-            figures[KEPT + "predicted_concurrence"] = kept.concurrence
+        for predicted in kept[:1]:
+            figures[KEPT + "predicted_fidelity"] = predicted.fidelity
+            figures[KEPT + "predicted_fidelity_error"] = predicted.fidelity_error
+            figures[KEPT + "predicted_concurrence"] = predicted.concurrence
         k = result.calibration.known.k.value
         return cls(at, guid or result.guid, result.table.duration, figures, k)
 

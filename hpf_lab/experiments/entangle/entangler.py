@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypeGuard, Unpack
 
-from qcodes.instrument import InstrumentBaseKWArgs
+from qcodes.instrument import InstrumentBase, InstrumentBaseKWArgs
 from qcodes.parameters import DelegateParameter, Parameter, ParameterBase
 from qcodes.station import Station
 
@@ -28,6 +28,10 @@ from .run_request import DEFAULT_SHOTS
 from .series import Series
 
 _USUAL = {"shots": DEFAULT_SHOTS, "postselect": "median", "keep": 0.5, "gain_scale": 1.0}
+
+
+def _is_open(component: object) -> TypeGuard[InstrumentBase]:
+    return isinstance(component, InstrumentBase) and hasattr(component, "submodules")
 
 
 class _Reading(Parameter):
@@ -136,7 +140,7 @@ class Entangler(VirtualInstrument):
         for name, component in self._station.components.items():
             if isinstance(component, ParameterBase):
                 found.append(component)
-            elif hasattr(component, "submodules") and not isinstance(component, Entangler):
+            elif _is_open(component) and not isinstance(component, Entangler):
                 found += [
                     x for _, part in modules_of(name, component) for x in part.parameters.values()
                 ]
@@ -171,4 +175,4 @@ class Entangler(VirtualInstrument):
         self._settings = self._station_settings()
         # Only the last design is kept, so that a long loop takes no more memory than a short one.
         self._designs = dict(list(self._designs.items())[-1:])
-        return {**SweepPoint.of({}, self.result, *kept).figures, "run_id": self.result.run_id or 0}
+        return {**SweepPoint.of({}, self.result, kept).figures, "run_id": self.result.run_id or 0}

@@ -31,7 +31,7 @@ class Knob:
     name: str
     label: str
     unit: str = ""
-    kind: type[Value] = float  # type: ignore[valid-type]
+    kind: type[Value] = float
 
     def checked(self, value: object) -> Value:
         """``value``, which may be text with a unit, as the run takes it."""

@@ -163,7 +163,7 @@ class _Monitor:
         result, kept = self.series.play(self.job, len(self.writer.points) + 1, to_predict)
         self._kept = kept if self._kept is None else self._kept
         self.writer.add(
-            SweepPoint.of({CLOCK.name: (start + self.clock.now) / 2}, result, *self._kept)
+            SweepPoint.of({CLOCK.name: (start + self.clock.now) / 2}, result, self._kept)
         )
         show_status(
             f"{spoken(self.clock.now)}, F = {with_error(result.fidelity, result.fidelity_error)}"

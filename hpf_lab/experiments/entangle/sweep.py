@@ -154,13 +154,13 @@ def _take(series: Series, run: PlannedRun, writer: SweepWriter, results: dict[st
     else:
         first, predicted = series.play(jobs[0], run.stage, selections)
         results[first.guid] = first
-        writer.add(SweepPoint.of(run.points[0][0], first, predicted[0] if predicted else None))
+        writer.add(SweepPoint.of(run.points[0][0], first, predicted))
     for (at, job), kept in list(zip(run.points, predicted, strict=False))[max(len(done), 1) :]:
         result = analyze(first.guid, database.path, keep=job.selection.keep)
         assert result.analysis_run_id is not None
         with open_run(result.analysis_run_id, database.path) as stored:
             results[stored.guid] = result
-            point = SweepPoint.of(at, result, kept, stored.guid)
+            point = SweepPoint.of(at, result, [kept], stored.guid)
         writer.add(point)
 
 

@@ -91,7 +91,8 @@ class _Search:
 
     def climb(self, writer: RunWriter, climber: Climber, shots: float) -> tuple[Floats, Floats]:
         """Where the search ends, and the error of that, with ``shots`` for the whole tuning."""
-        place = errors = np.zeros(len(self.names))
+        place: Floats = np.zeros(len(self.names))
+        errors = place
         share, left, size = _ROUGH_PROBE, _SEARCH, len(climber.probes(place))
         for round_ in itertools.count(1):
             share = min(share, left / size)
