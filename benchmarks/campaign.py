@@ -113,8 +113,8 @@ def memory(open_station, calibration, db, seeds):
 
     options = {"shots": 3600, "postselect": "none", "calibration": calibration, "db": db}
     with open_station() as station, after_each_run(megabytes) as used:
-        hpf_lab.monitor(station, "50h", every="10min", **options, seed=1)
-    print(", ".join(f"{used[n]:.1f} MB after {n + 1} runs" for n in (29, 99, 199, len(used) - 1)))
+        hpf_lab.monitor(station, "25h", every="10min", **options, seed=1)
+    print(", ".join(f"{used[n]:.1f} MB after {n + 1} runs" for n in (29, 69, 109, len(used) - 1)))
 
 
 def main():
