@@ -35,8 +35,8 @@ class Turned:
     @classmethod
     def of(cls, signals: ArrayLike) -> Self:
         """From ``signals``, I + iQ with the `TONE_TURNS` along the first axis."""
-        back = TONE_TURNS.conj() / len(TONE_TURNS)
-        return cls(np.tensordot(back, signals, 1), np.tensordot(back, np.conj(signals), 1))
+        back, values = TONE_TURNS.conj() / len(TONE_TURNS), np.asarray(signals, complex)
+        return cls(np.tensordot(back, values, 1), np.tensordot(back, values.conj(), 1))
 
     @property
     def _powers(self) -> tuple[float, float]:
@@ -70,7 +70,7 @@ class Turned:
         return np.asarray(self.direct / turn + self.mirror * turn)
 
 
-def field_errors(errors: Complexes) -> Floats:
+def field_errors(errors: Complexes | Floats) -> Floats:
     """Of either quadrature of `Turned.field`, from the signals' ``error_i + 1j * error_q``."""
     return np.asarray(np.sqrt(np.sum(np.abs(errors) ** 2, axis=0) / 2) / len(TONE_TURNS))
 

@@ -90,7 +90,8 @@ def best_tone(tones: Floats, levels: Complexes, errors: Floats) -> Balance:
     across = float(np.interp(chosen, tones, apart.imag))
     error, slope_error = np.sqrt(np.diag(covariance))[[-1, -2]].tolist()
     # A crossing right beside a point may fall just outside the stretch that was fitted.
-    roots = [r.real for r in curve.roots() if not r.imag and x[0] - 0.1 < r.real < x[-1] + 0.1]
+    real = [float(root.real) for root in np.asarray(curve.roots(), complex) if not root.imag]
+    roots = [root for root in real if x[0] - 0.1 < root < x[-1] + 0.1]
     if roots:
         root = min(roots, key=abs)
         slope = curve.deriv()(root)

@@ -198,7 +198,7 @@ def test_a_stark_shift_that_has_moved_is_named_as_the_cause_of_a_miss(station, r
     result = run(shots=18_000)
     assert "misses the prediction" in result.caveats[-1]
     assert "out of phase" in result.causes[0].finding
-    assert "calibrate --refresh" in str(result)
+    assert "calibrate --update" in str(result)
 
 
 def test_a_tone_off_the_half_parity_point_is_refused_for_that_reason(station, realistic, cli):
@@ -214,7 +214,7 @@ def test_a_tone_off_the_half_parity_point_is_refused_for_that_reason(station, re
 
 
 @pytest.mark.slow
-def test_a_refresh_follows_a_drift_in_20_seconds(station, realistic_db):
+def test_a_refresh_follows_four_drifts_for_a_part_of_a_calibration(station, realistic_db):
     shutil.copy(realistic_db, "hpf-lab.db")
     device = station.device
     device.signal_gain(1.1 * device.signal_gain())
@@ -223,8 +223,7 @@ def test_a_refresh_follows_a_drift_in_20_seconds(station, realistic_db):
     device.q1.detuning(150e3)
     before = hpf_lab.load_calibration()
     fresh = hpf_lab.calibrate(station, refresh=True, seed=3)
-    taken = [step for step in fresh.steps if step.guid not in [x.guid for x in before.steps]]
-    assert 0 < sum(step.fridge_time for step in taken) <= 20
+    assert 0 < fresh.renewal.fridge_time < 0.4 * before.fridge_time
     assert hpf_lab.check(station, calibration=fresh).refresh_time <= 20
     assert fresh["k"] == before["k"] and fresh.based_on == before.guid
     hpf_lab.run(station, calibration=fresh, shots=720, postselect="none", seed=1)

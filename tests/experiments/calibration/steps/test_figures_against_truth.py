@@ -20,6 +20,8 @@ DEVICES = {
         "signal_gain": -0.03,
         "signal_offset": -0.2,
         "signal_phase": -1.2,
+        "q2.t1": 7e-6,
+        "q1.rabi_rate": 9e8,
     },
     "strong, quick, detuned": {
         "k": 3e6,
@@ -30,13 +32,6 @@ DEVICES = {
         "q1.detuning": 2.5e6,
         "q2.detuning": -40e3,
         "q2.loop_gain": 5e10,
-    },
-    "the paper's, with another signal": {
-        "signal_gain": -4.3e-3,
-        "signal_offset": -0.05,
-        "signal_phase": -0.3,
-        "q2.t1": 7e-6,
-        "q1.rabi_rate": 9e8,
     },
 }
 

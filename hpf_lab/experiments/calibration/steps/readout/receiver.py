@@ -81,7 +81,7 @@ class Amplifier(Experiment):
         rate = self.settings.sample_rate
         times = (np.arange(round(length * rate)) + 0.5) / rate - length / 2
         chirp = np.exp(1j * math.tau * min(_CHIRP_REACH, 0.4 * rate) * times**2 / length)
-        volts = {}
+        volts: dict[str, Floats] = {}
         for qubit, (x, y) in zip(self.known.qubits, DRIVE_CHANNELS, strict=True):
             area = qubit.pi_amplitude.value * self.settings.pulse_length
             drive = min(_CHIRP_RATE * area / math.pi, 0.8 * self.settings.drive_limit) * chirp

@@ -87,7 +87,7 @@ class ToneBalance(Experiment):
 
     def _mismatch(self, data: Columns) -> Figure:
         turns = [self.signal(data, f"turn{number}") for number in range(len(TONE_TURNS))]
-        signals, errors = np.moveaxis(turns, 1, 0)
+        signals, errors = np.array(turns).swapaxes(0, 1)
         fields, bars = Turned.of(signals).field, field_errors(errors)
         mixing, contrast_errors = occupations(self, self._start, self._window)
         means = [fields[state == _ORDER].mean() for state in range(4)]
@@ -98,7 +98,7 @@ class ToneBalance(Experiment):
         self.drawn = (panel(self.name, self.axis, _ORDER, "Signal, in units of X", traces),)
         inner = np.isin(_ORDER, (1, 2))
         noise = np.linalg.norm(bars[inner]) / 2 / swings(levels).mean() / mixing[3, 3] ** 0.5
-        return Figure(value=mismatch(levels).real, error=math.hypot(noise, *contrast_errors))
+        return Figure(value=float(mismatch(levels).real), error=math.hypot(noise, *contrast_errors))
 
     def fit(self, data: Columns) -> Fit:
         found, slope = self._mismatch(data), self.known.tone_mismatch_slope.value

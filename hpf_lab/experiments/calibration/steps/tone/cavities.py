@@ -141,10 +141,12 @@ class _Reflection(Experiment):
         def model(tones: Floats) -> Floats:
             assert fit
             signals, _ = replace(spectrum, tones=tones).expected(**fit.values)
-            return np.angle(signals[[2, 1]] / signals[0])
+            return np.asarray(np.angle(signals[[2, 1]] / signals[0]))
 
         traces, label = dict(zip(QUBITS, rows, strict=True)), "Phase that a flip adds (rad)"
-        drawn = panel(self.name, self._panel_axis(), spectrum.tones, label, traces, fit and model)
+        drawn = panel(
+            self.name, self._panel_axis(), spectrum.tones, label, traces, model if fit else None
+        )
         if not fit:
             return drawn
         return drawn.model_copy(

@@ -115,14 +115,9 @@ class ToneLeakage(Experiment):
 
     def _fringes(self, data: Columns) -> tuple[Complexes, Floats]:
         """The fringe x + iy in volts and its error, whichever way the qubit moves the signal."""
-        signals, errors = np.moveaxis(
-            [
-                [self.signal(data, f"line{number}_{read}") for number in range(len(self._lines))]
-                for read in range(len(_AXES))
-            ],
-            2,
-            0,
-        )
+        lines, reads = range(len(self._lines)), range(len(_AXES))
+        both = np.array([[self.signal(data, f"line{n}_{read}") for n in lines] for read in reads])
+        signals, errors = both[:, :, 0], both[:, :, 1]
         parts = signals - signals.mean(axis=0)
         parts /= np.exp(0.5j * np.angle(np.sum(parts**2)))
         # Across the signal there is only the amplifier's noise. The rest of the noise is along it.
@@ -150,7 +145,7 @@ class ToneLeakage(Experiment):
             return np.asarray(contrast * np.exp(1j * phase - complex(1, stark) * away**2))
 
         def size(volts: Floats, **peak: float) -> Floats:
-            return np.hypot(np.abs(fringe(volts, **peak)), floor)
+            return np.asarray(np.hypot(np.abs(fringe(volts, **peak)), floor))
 
         top = (lines * points).ravel()[sizes.argmax()]
         guesses = {

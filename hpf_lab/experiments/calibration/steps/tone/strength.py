@@ -117,7 +117,7 @@ class AmplitudeSearch(_Fringe):
 class Amplitude(_Fringe):
     """k from the fringe's decay with the tone's length, and so the amplitude for the target."""
 
-    needs = ("tone_frequency",)
+    needs = ("tone_frequency", "k")
     axis = Variable("tone", "Length of the tone", "s")
 
     def plan(self) -> StepPlan:
@@ -134,7 +134,7 @@ class Amplitude(_Fringe):
             lambda t, rate, contrast: np.hypot(contrast * np.exp(-rate * (t - shortest)), floor),
             fringe,
             errors,
-            {"rate": 1.5 / np.ptp(data["tone"]), "contrast": fringe[0]},
+            {"rate": 1.5 / float(np.ptp(data["tone"])), "contrast": fringe[0]},
             x=data["tone"],
             bend=True,
             allowance=0.01,
