@@ -146,9 +146,16 @@ class Bench:
         }
         found = dict(as_it_was_opened(config))
         found |= {path: x for path, x in config.get("values", {}).items() if path in unset}
-        for name, component in self._station.components.items():
-            if component is self.rig.digitizer or not any(component is x for x in ours):
-                found |= as_it_is(name, component)
+        labs = {
+            name: component
+            for name, component in self._station.components.items()
+            if not (
+                any(component is x for x in ours) or type(component).__module__.startswith("hpf_")
+            )
+        }
+        found["the station's other instruments"] = ", ".join(sorted(labs)) or "none"
+        for name, component in {self.rig.digitizer.name: self.rig.digitizer, **labs}.items():
+            found |= as_it_is(name, component)
         for role in self.rig.roles:
             found |= role.conditions()
         return Situation(settings=self.settings, conditions=_kept(found), unset=_kept(unset))

@@ -149,7 +149,7 @@ def test_no_public_function_changes_the_labs_global_state(lab, calibration, monk
 def test_an_instrument_that_the_lab_adds_is_stored_and_never_closed(lab, calibration):
     with hpf_lab.load_station() as station:
         station.add_component(lab)
-        with pytest.warns(hpf_lab.HpfWarning, match="other settings of dac"):
+        with pytest.warns(hpf_lab.HpfWarning, match=r"other instruments = none \(now dac\)"):
             result = hpf_lab.run(
                 station, "none", shots=72, postselect="none", calibration=calibration
             )

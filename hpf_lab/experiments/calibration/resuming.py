@@ -74,7 +74,11 @@ def unfinished(run: int | str, db: PathLike, sample: str | None) -> tuple[Calibr
         runs = [*map(last.other, checkpoint.earlier), last]
         # A step that was taken again keeps its place, and a later run replaces the earlier.
         steps = list({step.name: step for step in map(step_of, runs)}.values())
-        situations = [Checkpoint.model_validate_json(x.metadata["checkpoint"]) for x in runs]
+        situations = {}
+        for stored in runs:
+            then = Checkpoint.model_validate_json(stored.metadata["checkpoint"]).situation
+            if then and (basis := step_of(stored).basis):
+                situations[basis.situation] = then
         stopped_at = step_of(last)
         measured = [step for step in steps if step.status == "measured"]
         if ", retuned" in stopped_at.name and stopped_at.status != "measured":
@@ -90,7 +94,7 @@ def unfinished(run: int | str, db: PathLike, sample: str | None) -> tuple[Calibr
             readout=Readout(edges=[], counts=[]),
             settings=Settings.model_validate_json(last.metadata["settings"]),
             steps=[*measured, *skipped],
-            situations={x.situation.key: x.situation for x in situations if x.situation},
+            situations=situations,
             fingerprint=checkpoint.fingerprint,
             sample=last.dataset.sample_name,
             timestamp=min(step.timestamp for step in steps),
