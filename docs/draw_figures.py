@@ -74,17 +74,18 @@ def draw_realistic(db):
     with hpf_lab.load_station(settings={"device.preset": "realistic"}) as station:
         result = hpf_lab.run(station, seed=1, db=db)
         print(result)
-        plots.save_figure(plots.plot_states(result), FOLDER / "result.png")
         good = next(step for step in result.calibration.steps if step.name == name)
         plots.save_figure(plots.plot_step(good), FOLDER / "good-fit.png")
         station.device.q2.leakage_y(station.device.q2.leakage_y() + 0.15e-3)
         try:
-            hpf_lab.calibrate(station, only=name, seed=1, db=db)
+            again = hpf_lab.calibrate(station, only=name, seed=1, db=db)
+            bad = next(step for step in again.steps if step.name == name)
         except hpf_lab.RefusedError as refusal:
-            print(refusal)
-            plots.save_figure(plots.plot_step(refusal.step), FOLDER / "bad-fit.png")
-        else:
-            raise SystemExit("the bad fit was not refused")
+            bad = refusal.step
+        print(good, bad, sep="\n")
+        if bad.status == "measured" and not bad.doubts:
+            raise SystemExit("the bad fit passed for a good one")
+        plots.save_figure(plots.plot_step(bad), FOLDER / "bad-fit.png")
 
 
 if __name__ == "__main__":

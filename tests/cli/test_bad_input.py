@@ -115,7 +115,8 @@ def test_a_design_must_return_the_table_that_was_asked_for(monkeypatch, returned
     ("name", "text", "load", "words"),
     [
         ("table.json", "{\n,}", hpf_lab.load_table, "line 2"),
-        ("table.csv", "time," + "x" * 200_000, hpf_lab.load_table, "not a CSV file"),
+        ("table.csv", "time," + "x" * 200_000, hpf_lab.load_table, "found no header row"),
+        ("table.csv", "time,gain\n0," + "x" * 200_000, hpf_lab.load_table, "not a CSV file"),
         ("lost.recovery", "text", hpf_lab.recover, "not an hpf-lab recovery file"),
         ("lab.yaml", "instruments: {a: {type: no_such.Thing}}", hpf_lab.load_station, "no_such"),
         ("lab.yaml", "instruments: {a: {type: !mine x}}", hpf_lab.load_station, "without a tag"),

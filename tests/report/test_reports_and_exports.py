@@ -44,7 +44,7 @@ def test_a_sample_name_stays_text_everywhere(quick_run):
     page = Page(hpf_lab.write_report(result.run_id).read_text(encoding="utf-8"))
     assert NAME in page.texts
     assert not {"b", "script"} & set(page.tags)
-    assert len(page.links) == 7
+    assert len(page.links) == 7 + (len(result.analysis.drift) > 2)
     assert all(link.startswith("data:image/png") for link in page.links)
     assert any("SIMULATED DATA" in text for text in page.texts)
     assert result.guid in page.texts
@@ -108,7 +108,11 @@ def test_a_calibration_exports_its_figures(calibration, calibration_db):
     header, *body = rows(hpf_lab.export(calibration.run_id, "figures.csv"))
     assert header[3:] == ["figure", "value", "error", "unit"]
     (k,) = (row[4:] for row in body if row[3] == "k")
-    assert [float(k[0]), float(k[1]), k[2]] == list(dict(calibration["k"]).values())
+    assert [float(k[0]), float(k[1]), k[2]] == [
+        calibration["k"].value,
+        calibration["k"].error,
+        "1/s",
+    ]
     with xr.open_dataset(hpf_lab.export(calibration.run_id, "figures.nc")) as data:
         assert data["value"].sel(figure="q1_t1") == calibration.to_dict()["q1_t1"]
         assert data.attrs["guid"] == calibration.guid

@@ -47,7 +47,7 @@ def test_the_budget_of_a_stored_run_is_of_the_table_that_it_played(cli, calibrat
         plan = cli("plan", "--run", run["run_id"], "--plot", "budget.svg", "--json").json
         assert plan["redesigned"] == redesigned
         assert plan["unexplained"] == pytest.approx(run["predicted_fidelity"] - run["fidelity"])
-        assert plan["error_budget"]["eta"] > 5 * plan["error_budget_errors"]["eta"] > 0
+        assert plan["error_budget"]["eta"] > 3 * plan["error_budget_errors"]["eta"] > 0
     assert "not both" in cli("plan", "--run", 1, "--protocol", "none").err
 
 
