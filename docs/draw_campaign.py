@@ -27,8 +27,7 @@ def command(*words):
 def keep_small(name):
     picture = Image.open(f"{name}.png").convert("RGB")
     picture.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
-    few_colours = picture.quantize(128, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
-    few_colours.save(DOCS / "figures" / f"campaign-{name}.png", optimize=True)
+    picture.save(DOCS / "figures" / f"campaign-{name}.png", optimize=True)
 
 
 def draw():
