@@ -78,14 +78,12 @@ def draw_realistic(db):
         plots.save_figure(plots.plot_step(good), FOLDER / "good-fit.png")
         station.device.q2.leakage_y(station.device.q2.leakage_y() + 0.15e-3)
         try:
-            again = hpf_lab.calibrate(station, only=name, seed=1, db=db)
-            bad = next(step for step in again.steps if step.name == name)
+            hpf_lab.calibrate(station, only=name, seed=1, db=db)
         except hpf_lab.RefusedError as refusal:
-            bad = refusal.step
-        print(good, bad, sep="\n")
-        if bad.status == "measured" and not bad.doubts:
-            raise SystemExit("the bad fit passed for a good one")
-        plots.save_figure(plots.plot_step(bad), FOLDER / "bad-fit.png")
+            print(refusal)
+            plots.save_figure(plots.plot_step(refusal.step), FOLDER / "bad-fit.png")
+        else:
+            raise SystemExit("the bad fit was not refused")
 
 
 if __name__ == "__main__":

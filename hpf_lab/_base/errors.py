@@ -38,5 +38,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of ``known``, or else lists them."""
     choices = sorted(known)
     by_folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(word.casefold(), by_folded, 1)
-    return f"Did you mean {by_folded[close[0]]!r}?" if close else f"Known: {', '.join(choices)}"
+    close = [by_folded[x] for x in difflib.get_close_matches(word.casefold(), by_folded, 1)]
+    # A qubit's figure or step, asked for without its qubit.
+    of_qubits = [
+        x for x in choices if x[:2] in ("q1", "q2") and x[3:].casefold() == word.casefold()
+    ]
+    close = close if word.casefold() in by_folded else of_qubits or close
+    if close:
+        return f"Did you mean {' or '.join(map(repr, close))}?"
+    return f"Known: {('; ' if any(',' in x for x in choices) else ', ').join(choices)}"

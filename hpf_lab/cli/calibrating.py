@@ -99,18 +99,19 @@ def calibrate(**options: Any) -> str:
     from ..plots.canvas import check_drawable
 
     check_drawable(options["plot"])
-    extra_steps = [_own_step(reference) for reference in options["add"]]
-    figures = shared.pairs(options["given"], "--given")
+    steps_wanted: shared.Options = {
+        "extra_steps": [_own_step(reference) for reference in options["add"]],
+        "given": shared.pairs(options["given"], "--given"),
+        "skip": options["skip"],
+    }
     with open_station(options) as station, drawing_a_refusal(options["plot"]):
         if options["listing"]:
-            steps = hpf_lab.calibration_steps(station, extra_steps=extra_steps)
+            steps = hpf_lab.calibration_steps(station, **steps_wanted)
             return shown(options, [asdict(step) for step in steps], _listing(steps))
         calibration = hpf_lab.calibrate(
             station,
             only=options["only"] or None,
-            extra_steps=extra_steps,
-            given=figures,
-            skip=options["skip"],
+            **steps_wanted,
             **given(
                 options,
                 "update",

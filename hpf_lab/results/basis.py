@@ -112,7 +112,7 @@ class Renewal(Stored):
 
     def __str__(self) -> str:
         lines = [
-            f"Made in {self.fridge_time:.0f} s of fridge time, in which {len(self.checked)} steps "
-            f"passed a check and {len(self.repeated)} were repeated."
+            f"Made in {self.fridge_time:.0f} s of fridge time. Checks passed: {len(self.checked)}. "
+            f"Steps repeated: {len(self.repeated)}."
         ]
         return "\n".join(lines + [f"  {name}: {why}" for name, why in self.repeated.items()])

@@ -25,6 +25,12 @@ def kept_as(name: str) -> str:
     return f"{qubit}_{_RATE_OF[rest]}" if qubit in QUBITS and rest in _RATE_OF else name
 
 
+def usual_name(name: str) -> str:
+    """The name by which a lab knows the figure ``name``: for a rate, that of its lifetime."""
+    lifetimes = (f"{name[:3]}{x}" for x in _RATE_OF)
+    return next((lifetime for lifetime in lifetimes if kept_as(lifetime) == name), name)
+
+
 def resolved(figures: Mapping[str, Figure]) -> Figures:
     """``figures``, with lifetimes turned into their rates, and with what given ones imply."""
     found = Figures(figures)

@@ -63,7 +63,7 @@ def _measurements(calibration: Calibration) -> Iterator[tuple[str, Figure]]:
     checks = calibration.renewal.check_figures if calibration.renewal else {}
     for figures in (calibration.known, calibration.known | checks):
         for name, figure in with_lifetimes(figures).items():
-            if figure and figure.is_known:
+            if figure and figure.origin in ("measured", "derived"):
                 taken = figure.timestamp or calibration.timestamp
                 yield name, figure.model_copy(update={"timestamp": taken})
 
@@ -84,7 +84,7 @@ def history(
     asked = [names] if isinstance(names, str) else list(names)
     wanted = asked or [name for name, line in CATALOGUE.items() if line.headline]
     found: dict[str, dict[float, Figure]] = {name: {} for name in wanted}
-    seen = set[str]()
+    seen, given = set[str](), set[str]()
     with open_for_reading(Path(db).expanduser()) as connection:
         made = [info for info in runs_in(connection, "calibration") if info.status == "complete"]
         if not made:
@@ -98,11 +98,15 @@ def history(
         # A dry run into the same database is no part of the real device's history.
         made = [info for info in made if not info.simulated] or made
         for info in made:
-            for name, figure in _measurements(calibration_of(StoredRun(connection, info.run_id))):
+            calibration = calibration_of(StoredRun(connection, info.run_id))
+            given.update(calibration.given)
+            for name, figure in _measurements(calibration):
                 seen.add(name)
                 if name in found:
                     found[name].setdefault(figure.timestamp or 0.0, figure)
     for name in (name for name in asked if not found[name]):
+        if name in given:
+            raise InputError(f"{name} was only ever given, and never measured")
         if kept_as(name) in seen:
             raise InputError(f"{name} was always too long to see. Ask for {kept_as(name)}")
         raise InputError(f"no calibration in {db} has {name!r}. {suggestion(name, seen)}")

@@ -240,21 +240,27 @@ class StepInfo:
 
 
 def calibration_steps(
-    station: Station, *, extra_steps: OwnSteps | Iterable[OwnSteps] = ()
+    station: Station,
+    *,
+    extra_steps: OwnSteps | Iterable[OwnSteps] = (),
+    given: Mapping[str, Figure | float | str] | None = None,
+    skip: str | Iterable[str] = (),
 ) -> list[StepInfo]:
     """List the steps of a calibration. Nothing is uploaded.
 
     Args:
         station: The instruments.
         extra_steps: Your own, as for `calibrate`.
+        given: Figures that you know, likewise.
+        skip: Steps to leave out, likewise.
 
     Returns:
         The steps in order. What a step finds can call for a few more, as when a qubit is retuned.
     """
-    bench = Bench(station)
+    bench = Bench(station, given_figures(given or {}))
     known = bench.nominal_figures()
     bench.update_controller(known)
-    recipe = Recipe(bench, True, _as_tuple(extra_steps))
+    recipe = Recipe(bench, True, _as_tuple(extra_steps), _names(skip))
 
     def info(step: Experiment | Skipped) -> StepInfo:
         if isinstance(step, Skipped):

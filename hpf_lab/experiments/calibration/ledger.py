@@ -9,7 +9,7 @@ from ..._base.errors import CalibrationError, HpfWarning
 from ...results.basis import Basis, Renewal, Situation
 from ...results.calibration import Calibration
 from ...results.catalogue import CATALOGUE, TRIMMED, TRIMS, spelt_out
-from ...results.derived import fresh_efficiency, has_moved, kept_as, resolved
+from ...results.derived import fresh_efficiency, has_moved, kept_as, resolved, usual_name
 from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
@@ -144,7 +144,7 @@ class Ledger:
         if lacking := [x for x, y in held.items() if not (y and y.is_known) or y.step == step.name]:
             caveats.append(
                 f"{step.name!r} was skipped, so these were not measured or checked: "
-                f"{', '.join(lacking)}. Give them in setup.given, if they matter"
+                f"{', '.join(map(usual_name, lacking))}. Give them in setup.given, if they matter"
             )
         changed = self._situations[result.basis.situation].changed_settings(self.now)
         for change in (change for name, change in changed.items() if name in (own.uses or ())):

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from hpf_drivers import Rig
@@ -70,7 +70,11 @@ class Recipe:
 
     @property
     def _to_skip(self) -> list[str]:
-        return [name for name in (*self.skip, *self.bench.setup.skip().split(";")) if name.strip()]
+        return [
+            name.strip()
+            for name in (*self.skip, *self.bench.setup.skip().split(";"))
+            if name.strip()
+        ]
 
     @property
     def skipped(self) -> set[str]:
@@ -116,8 +120,11 @@ class Recipe:
                     raise InputError(f"two steps are called {step.name!r}: rename yours")
                 if isinstance(step, Experiment):
                     self._try_out(step)
+        # The station file's list holds for runs without feedback too.
+        skippable = {step_key(step.name) for step in replace(self, loop=True).steps(known)}
         for name in self._to_skip:
-            if step_key(name) not in keys and "retuned" not in name:
+            # These two are steps only of some calibrations.
+            if step_key(name) not in skippable and not name.endswith(("retuned", "DRAG")):
                 raise InputError(f"there is no step {name!r} to skip. {suggestion(name, names)}")
         self._require_figures([x for x in steps if isinstance(x, Experiment)], known)
         return steps

@@ -167,7 +167,7 @@ def _uploaded(batches: list[Batch]) -> Iterator[Batch]:
 def _calibration_costs(recipe: Recipe) -> dict[Experiment, tuple[float, list[float]]]:
     """For each step that would be taken, the time of its shots and that of each upload."""
     rig, nothing, costs = recipe.bench.rig, blank(recipe), {}
-    for step in recipe.steps(recipe.bench.nominal_figures()):
+    for step in recipe.outline(recipe.bench.nominal_figures()):
         if isinstance(step, Experiment) and not reason_to_skip(step, recipe, nothing):
             plan = step.plan()
             uploads = [rig.awg.upload_time(x.compiled) for x in _uploaded(step.batches(rig, plan))]

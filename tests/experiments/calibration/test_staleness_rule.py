@@ -309,7 +309,7 @@ def test_a_refused_step_can_be_skipped_and_its_guesses_are_flagged(toy):
     with pytest.raises(RefusedError):
         toy.again()
     assert toy.again(resume=True, skip="t1") == ["T2", "scale", "dephasing", "response"]
-    assert "not measured or checked: q1_relaxation_rate" in toy.calibration.caveats[0]
+    assert "not measured or checked: q1_t1, q2_t1" in toy.calibration.caveats[0]
     assert toy.calibration["q1_t1"].origin == "guessed"
     assert "T1?" not in toy.again(update=True)
 
@@ -318,6 +318,7 @@ def test_a_refused_step_can_be_skipped_and_its_guesses_are_flagged(toy):
     ("options", "words"),
     [
         ({"given": {"q1_T1": 1e-5}}, "Did you mean 'q1_t1'"),
+        ({"given": {"t1": 1e-5}}, "Did you mean 'q1_t1' or 'q2_t1'"),
         ({"given": {"eta": 1.2}}, "the given eta: 1.2 is above"),
         ({"given": {"q1_t2": 0}}, "the given q1_t2: 0 is refused"),
         ({"given": {"k": "1.3 MHz"}}, "ambiguous by 2 pi"),
@@ -329,6 +330,14 @@ def test_a_mistake_in_what_is_given_or_skipped_is_named_before_any_shot(toy, opt
     with pytest.raises(InputError, match=words):
         toy.again(**options)
     assert not toy.taken
+
+
+def test_the_dry_runs_know_what_is_skipped(toy):
+    listed = hpf_lab.calibration_steps(toy.station, skip="T2", given={"q1_t1": 1e-5, "q2_t1": 1e-5})
+    assert [step.name for step in listed if step.skipped] == ["T1", "T2"]
+    toy.station.setup.skip("T1; scael")
+    with pytest.raises(InputError, match="no step 'scael' to skip"):
+        hpf_lab.check(toy.station)
 
 
 def test_a_labs_released_step_gives_one_value_everywhere_and_goes_stale_with_a_caveat(done):

@@ -95,12 +95,12 @@ def _slow_squared(slow_squared: float = 0.0, splitting: float = 0.0, **_: float)
 class _Decay(QubitStep):
     axis = WAIT
 
-    def judge_contrast(self, fit: ModelFit, what: str) -> list[str]:
-        """The doubts that the contrast of ``what`` raises. Refuses one that is too faint."""
+    def judge_contrast(self, fit: ModelFit, what: str, least: float) -> list[str]:
+        """The doubts that the contrast of ``what`` raises. Refuses one below ``least``."""
         contrast = fit["contrast"]
         finding = f"{what} has {contrast.value:.0%} of the contrast that the readout gives"
         is_scaled = self.known.readout_gain.is_known
-        if is_scaled and contrast.value < 0.3:
+        if is_scaled and contrast.value < least:
             raise CalibrationError(finding)
         require_precision(f"the contrast of {what}", contrast.value, contrast.error, 0.25)
         return [finding] if is_scaled and not 0.5 < contrast.value < 1.6 else []
@@ -174,7 +174,7 @@ class Relaxation(_Decay):
         # A lab may reset its qubits actively, and only the data can tell.
         fit, other = sorted((self._fit_decay(data, x) for x in (False, True)), key=_chi_square)
         curves, rate = self.curves(data, fit, "Excited population"), fit["rate"]
-        doubts = self.judge_contrast(fit, "the pi pulse")
+        doubts = self.judge_contrast(fit, "the pi pulse", least=0.3)
         require_explained("T1", fit, 0.5)
         if _chi_square(other) < _chi_square(fit) + _CLEARLY_BETTER:
             rate = _spanning(rate, other.values["rate"])
@@ -352,7 +352,8 @@ class Ramsey(_Fringe):
         fit, best = _simplest(fits), min(fits, key=_chi_square)
         curves = self.curves(data, fit, "Bloch component", ("x", "y"))
         require_explained(f"the coherence of {self.qubit}", fit)
-        doubts = self.judge_contrast(fit, "the Ramsey fringe")
+        # A drive that halves the contrast also bends the fringe, just as a doublet would.
+        doubts = self.judge_contrast(fit, "the Ramsey fringe", least=0.5)
         # Where no Gaussian part shows, the errors stay those of the fit that allowed for one.
         full, beats = fits[1] if fit is fits[0] else fit, fit is fits[2]
         rate, squared = full["rate"], full.derived(_slow_squared)
