@@ -73,12 +73,14 @@ def with_lifetimes(figures: Figures) -> dict[str, Figure | None]:
 
 
 def fresh_efficiency(figures: Figures) -> dict[str, Figure]:
-    """η anew, if it was not given and a figure behind it in ``figures`` is younger than it."""
-    if not ({"k", "eta_k"} <= figures.keys() and figures.eta_k.is_known):
-        return {}
+    """η anew, if a figure behind it is younger than it. Behind a guess, it is a guess too."""
     eta = figures.get("eta")
+    if not {"k", "eta_k"} <= figures.keys() or (eta and eta.origin == "given"):
+        return {}
+    if not (figures.k.is_known and figures.eta_k.is_known):
+        return {"eta": Figure(value=eta.value, origin="guessed")} if eta else {}
     newest = max((figures[x] for x in _BEHIND_ETA if x in figures), key=_time)
-    if eta and eta.is_known and (eta.origin == "given" or _time(eta) >= _time(newest)):
+    if eta and eta.is_known and _time(eta) >= _time(newest):
         return {}
     eta = efficiency(figures)
     update = {"value": min(eta.value, 1.0), "error": eta.error, "unit": "", "origin": "derived"}

@@ -34,7 +34,7 @@ class Ledger:
         self.known = resolved(bench.nominal_figures() | base.figures | base.given)
         self.steps = list(base.steps)
         self._situations = {**base.situations, self.now.key: self.now}
-        self._kept_guesses = set(base.figures)
+        self._kept_guesses = {*base.figures, "eta"}
         self._unsettled: dict[str, Experiment] = {}
         self._declared = {x.name: x for x in recipe.steps(self.known) if isinstance(x, Experiment)}
         self._give_bases()

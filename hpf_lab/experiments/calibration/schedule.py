@@ -120,8 +120,9 @@ class Recipe:
                     raise InputError(f"two steps are called {step.name!r}: rename yours")
                 if isinstance(step, Experiment):
                     self._try_out(step)
-        # The station file's list holds for runs without feedback too.
-        skippable = {step_key(step.name) for step in replace(self, loop=True).steps(known)}
+        # The station file's list must also hold without feedback, and once figures are known.
+        every = replace(self, loop=True).steps(self.bench.nominal_figures())
+        skippable = {*keys, *(step_key(step.name) for step in every)}
         for name in self._to_skip:
             # These two are steps only of some calibrations.
             if step_key(name) not in skippable and not name.endswith(("retuned", "DRAG")):

@@ -332,6 +332,11 @@ def test_a_mistake_in_what_is_given_or_skipped_is_named_before_any_shot(toy, opt
     assert not toy.taken
 
 
+def test_eta_is_only_a_guess_if_a_figure_behind_it_is(toy):
+    toy.again(skip="scale")
+    assert (toy.calibration["eta"].origin, toy.calibration["eta"].error) == ("guessed", 0)
+
+
 def test_the_dry_runs_know_what_is_skipped(toy):
     listed = hpf_lab.calibration_steps(toy.station, skip="T2", given={"q1_t1": 1e-5, "q2_t1": 1e-5})
     assert [step.name for step in listed if step.skipped] == ["T1", "T2"]
