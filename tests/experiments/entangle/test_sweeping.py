@@ -203,6 +203,7 @@ def test_a_refused_update_costs_only_its_own_point(station, calibration, flux, m
         ({}, "say what to sweep"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the station's other instruments")
 def test_a_mistake_is_refused_before_anything_is_set_or_played(
     station, calibration, flux, vary, message
 ):
@@ -213,6 +214,7 @@ def test_a_mistake_is_refused_before_anything_is_set_or_played(
     assert not list(Path().iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:.*the station's other instruments")
 def test_a_dry_run_counts_the_updates_and_plays_nothing(station, calibration, flux):
     def seconds(**vary):
         found = hpf_lab.sweep(station, vary=vary, calibration=calibration, dry_run=True)
