@@ -215,7 +215,7 @@ def test_a_mistake_is_refused_before_anything_is_set_or_played(
 
 
 @pytest.mark.filterwarnings("ignore:.*the station's other instruments")
-def test_a_dry_run_counts_the_updates_and_plays_nothing(station, calibration, flux):
+def test_a_dry_run_counts_the_updates_and_plays_nothing(station, calibration, request):
     def seconds(**vary):
         found = hpf_lab.sweep(station, vary=vary, calibration=calibration, dry_run=True)
         assert "nothing was played" in str(found)
@@ -224,6 +224,8 @@ def test_a_dry_run_counts_the_updates_and_plays_nothing(station, calibration, fl
     one_run = seconds(gain_scale=[1])
     assert seconds(gain_scale=[1, 2]) == pytest.approx(2 * one_run)
     assert 2 * one_run + 5 < seconds(k=["1/us", "2/us"]) < calibration.fridge_time
+    # Only now, since an instrument that the calibration has not seen calls for checks by itself.
+    flux = request.getfixturevalue("flux")
     assert seconds(flux=[0.5]) > one_run + 5
     assert (flux, station.device.fridge_time) == ([], 0)
     assert not list(Path().iterdir())
