@@ -1,5 +1,7 @@
 """The ``hpf-lab`` command: a thin layer on the Python API."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -59,6 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # They log, with tracebacks, the same faults that reach the user as one message.
     for library in ("qcodes", "q1simulator", "pyvisa"):
         logging.getLogger(library).addHandler(logging.NullHandler())
+    if arguments is None:
+        # Looking for cycles among the libraries' objects is slow, above all at exit.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     code = 0
     try:
         with warnings.catch_warnings():
