@@ -221,6 +221,11 @@ CATALOGUE = _declared_in(Figures) | {
     for qubit in QUBITS
 }
 """Each declared figure, by its stored name."""
+PLAYED = (
+    *("measurement_amplitude", "tone_frequency", "tone_phase", "tone_offset_x", "tone_offset_y"),
+    *("readout_length", "time_of_flight", "q_pi_amplitude", "q_drag", "q_offset_cancel"),
+)
+"""The figures that the instruments play as they stand. Their changes are real, even if noisy."""
 TRIMS = ("q_gain_trim", "q_axis_trim", "q_frequency_trim")
 TRIMMED = ("q_loop_gain", "signal_gain", "q_frequency_shift", "q_stark_shift", "q_stark_phase")
 """The figures whose staleness the trims can make up for."""

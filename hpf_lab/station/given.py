@@ -13,6 +13,7 @@ from hpf_drivers.validators import Finite
 from .._base.units import qubit_scale_quantity
 from ..model.figures import CAVITY_FIGURES, FIGURES
 from ..results.catalogue import CATALOGUE, declared
+from ..results.derived import kept_as
 from ..results.figure import Figure
 
 _OF_THE_MODEL = {figure.key: figure for figure in (*FIGURES, *CAVITY_FIGURES)}
@@ -77,4 +78,7 @@ def given_figures(values: Mapping[str, Figure | float | str]) -> dict[str, Figur
         figures[name] = Figure(
             value=number, error=error, unit=unit, origin="given", timestamp=time.time()
         )
+    for name in figures:
+        if kept_as(name) != name and kept_as(name) in figures:
+            raise InputError(f"{name} and {kept_as(name)} say the same: give only one")
     return figures

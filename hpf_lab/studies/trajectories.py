@@ -70,6 +70,7 @@ class FollowedShots:
         for name, (expected, found, errors) in self.checks.items():
             misfit = np.sum(((found - expected) / errors) ** 2)
             lines.append(f"|{name}>: chi-square {misfit:.1f} for {len(found)} groups")
+            lines.append("  filter  tomography")
             lines += [
                 f"  {each:.3f}   {with_error(value, error)}"
                 for each, value, error in zip(expected, found, errors, strict=True)

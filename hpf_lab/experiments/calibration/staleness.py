@@ -15,13 +15,14 @@ from dataclasses import dataclass, field
 
 from ...results.basis import Basis, Change, Situation
 from ...results.calibration import Calibration
-from ...results.catalogue import CATALOGUE, Figures
+from ...results.catalogue import CATALOGUE, PLAYED, Figures, spelt_out
 from ...results.derived import ERRORS_TO_MOVE, has_moved, kept_as, tolerance
 from ...results.figure import Figure
 from ...results.step import StepResult
 from ...station.bench import Bench
 from .step import Experiment, declared_by
 
+_PLAYED = frozenset(spelt_out(PLAYED))
 # They size sweeps and limit designs, but enter no result.
 _HARMLESS = {"effort", "longest_wait", "drive_limit", "gain_limit", "tone_limit", "controller"}
 
@@ -95,7 +96,8 @@ def why_stale(
     for name, value in step.basis.needs.items():
         if name not in changed and (present := _in_force(name, figures, now)):
             before = present.model_copy(update={"value": value, "error": 0.0})
-            if has_moved(name, before, present):
+            exact = present.model_copy(update={"error": 0.0})
+            if has_moved(name, before, exact if name in _PLAYED else present):
                 moved.append(moved_text(name, before, present))
     earlier = {x.name for x in steps[: [x.name for x in steps].index(step.name)]}
     held = (figures[name] for name in map(kept_as, step.figures) if name in figures)

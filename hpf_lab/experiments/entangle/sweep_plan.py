@@ -16,6 +16,7 @@ from hpf_drivers import InputError, LimitError
 
 from ..._base.errors import suggestion
 from ..._base.versioned import Stored
+from ...protocols.definition import definition_of
 from ...results.analysis import Selection
 from ...results.calibration import Calibration
 from ...results.sweep import Axis, Value
@@ -169,6 +170,9 @@ class SweepPlan:
         request, designs = self.request, dict[object, Any]()
         axes = sorted(request.axes, key=lambda axis: axis.name not in request.paths)
         compared = next((axis.values for axis in axes if axis.name == "protocol"), [])
+        for name in compared:
+            with self.naming({"protocol": name}):
+                definition_of(str(name))
         sharing: dict[object, list[tuple[At, Job]]] = {}
         for values in itertools.product(*(axis.values for axis in axes)):
             at = {axis.name: value for axis, value in zip(axes, values, strict=True)}
@@ -199,7 +203,8 @@ class SweepPlan:
         try:
             yield
         except Exception as error:
-            words = (f"{axis.name} = {axis.text(at[axis.name])}" for axis in self.request.axes)
+            axes = (axis for axis in self.request.axes if axis.name in at)
+            words = (f"{axis.name} = {axis.text(at[axis.name])}" for axis in axes)
             error.add_note(f"That was at {', '.join(words)}.")
             raise
 

@@ -144,6 +144,7 @@ def test_a_changed_tone_is_refused_for_a_run_and_repeats_only_what_rests_on_it(d
 
 
 def test_a_target_k_that_is_set_or_taken_back_repeats_what_rests_on_the_tone(done):
+    done.errors["amplitude"] = 0.2  # The tone is played as it is found, however roughly.
     done.station.setup.target_k(2e6)
     assert full(done.again(update=True)) == ["amplitude", "scale"]
     done.station.setup.target_k(0)
