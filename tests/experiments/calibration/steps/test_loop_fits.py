@@ -7,14 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 from hpf_lab import CalibrationError, Figure
+from hpf_lab.experiments.calibration.steps.feedback.burst import GradualTurn, NoiseBurst, mean_size
 from hpf_lab.experiments.calibration.steps.feedback.lookup import KnownTable
-from hpf_lab.experiments.calibration.steps.feedback.loop import (
-    LoopResponse,
-    LoopStrength,
-    burst_moments,
-    mean_size,
-)
+from hpf_lab.experiments.calibration.steps.feedback.loop import LoopResponse, LoopStrength
 from hpf_lab.experiments.calibration.steps.feedback.offset import GateOffset, LoopOffset
+from hpf_lab.results.figure import QUBITS
 from qubit_reference import FLIP_VOLTS, Qubit, Recording, assert_covered, made
 
 STEP = 5e-9
@@ -98,16 +95,19 @@ class Bursts(Recording):
         self.step, self.plan, self._moments = step, step.plan(), []
         times = np.arange(-40, 600) * STEP
         margin, burst = step.margin, step.burst
+        start = round((step.lead + margin) / STEP)
         is_open, seen = (
             (times > -x - STEP / 2) & (times < burst + x - STEP / 2) for x in (0, margin)
         )
         for trace, segments in self.plan.traces.items():
             for segment in segments:
-                gains = segment.waveform(f"gain{trace[1]}")[round(margin / STEP) :][:600]
+                gains = segment.waveform(f"gain{trace[1]}")[start:][:600]
                 gains = np.r_[np.zeros(40), gains, np.zeros(600 - len(gains))]
                 # Run backwards in time, a filter gives the weight of each sample of its input.
                 gated = gain * STEP * low_passed(gains[::-1], 100e-9, delay)[::-1] * is_open
                 weights = [low_passed(x[::-1], memory) for x in (seen / seen.sum(), gated)]
+                # The amplifier's low-pass is empty when the record starts.
+                weights = [x[: 600 + start] for x in weights]
                 covariance = np.inner(weights, weights) * self.DENSITY / STEP
                 self._moments.append((trace, self.OFFSET * gated.sum(), covariance))
 
@@ -139,6 +139,12 @@ def test_the_loops_figures_are_true_behind_a_narrow_amplifier_and_after_a_move(d
     assert_covered(response(delay, memory).pulls(truth, repeats=4))
 
 
+def test_the_noise_that_scales_the_gain_is_taken_once_the_amplifier_has_settled():
+    taken = response(100e-9, 40e-9)
+    white = math.sqrt(Bursts.DENSITY / taken.step.burst)
+    assert taken.step._noise(taken.data()) == pytest.approx(white, rel=0.005)
+
+
 def test_a_delay_beyond_the_fine_sweep_is_refused_and_the_search_finds_it():
     with pytest.raises(CalibrationError):
         response(520e-9).fit()
@@ -158,12 +164,59 @@ def test_the_moments_of_a_burst_match_a_numerical_integral():
     times = np.array([20, 80, 150, 400]) * 1e-9
     response = -np.expm1(-np.clip(times[:, None] - starts - 50e-9, 0, None) / 70e-9)
     expected = response.mean(axis=1), (response**2).mean(axis=1)
-    assert np.allclose(burst_moments(times, 100e-9, 50e-9, 70e-9), expected, atol=1e-4)
+    burst = NoiseBurst(100e-9)
+    assert np.allclose(burst.moments(burst.responses(times, 50e-9, 70e-9))[1:], expected, atol=1e-4)
+
+
+def decaying_turns(turn, spread, relaxation, decay, shots):
+    """z + ix of each shot at every step of a slow loop, and the noise w of each."""
+    noise = np.random.default_rng(0).normal(size=(20, shots // 2)) / math.sqrt(20)
+    noise = np.hstack([noise, -noise])
+    pulses = np.array([low_passed(x, 200e-9, 100e-9) for x in np.eye(20, 200)])
+    state, states = np.ones(shots, complex), []
+    for angle in pulses.T @ (turn / 20 + spread * noise):
+        state = state * np.exp(1j * angle)
+        state += STEP * (relaxation * (1 - state.real) - 1j * decay * state.imag)
+        states.append(state)
+    return np.array(states), noise.sum(axis=0)
+
+
+def test_a_qubit_that_decays_while_an_offset_turns_it_matches_drawn_shots():
+    steps, rates = np.array([60, 120, 199]), (1e5, 2e5)
+    (decaying, noise), (still, _) = (decaying_turns(5, 0.8, *x, 6000) for x in (rates, (0, 0)))
+    change = (decaying - still)[steps - 1]
+    turning = GradualTurn(NoiseBurst(100e-9), STEP * steps, 100e-9, 200e-9)
+    found = turning.phasors(5, 0.8, *rates, 0) - turning.phasors(5, 0.8, 0, 0, 0)
+    # The change is up to 0.13, and its second order is left out.
+    assert np.allclose(found, [change.mean(axis=1), (change * noise).mean(axis=1)], atol=0.012)
 
 
 def test_noise_lengthens_a_phasor_as_drawn_ones_show():
     noise, sizes = np.random.default_rng(0).normal(size=(40_000, 2)) @ [1, 1j], np.array([0, 1, 9])
     assert mean_size(sizes, 1.0) == pytest.approx(abs(sizes + noise[:, None]).mean(0), abs=0.02)
+
+
+def test_a_table_has_its_whole_effect_on_warm_qubits_with_a_bent_and_sagging_readout():
+    excited, level, droop, volts = 0.04, -0.08, 1e5, FLIP_VOLTS / 4
+    known = {f"{qubit}_thermal_population": Figure(value=excited, error=1e-3) for qubit in QUBITS}
+    step = made(
+        KnownTable,
+        "table",
+        **known,
+        readout_offset=0.0,
+        signal_gain=volts,
+        droop_rate=droop,
+    )
+    tones, random = np.array([0, 0.4, 0.7, 1, 1.6]), np.random.default_rng(0)
+    starts = 1 - random.binomial(2, excited, (100_000, 5))
+    delta_v = random.normal(starts * tones, 0.45)
+    read = np.where((delta_v > 0.6) & (starts != 0), starts, level).mean(axis=0) / (1 - 2 * excited)
+    columns = {"delta_v": delta_v.mean(axis=0), "spread": delta_v.std(axis=0)}
+    columns["i"] = FLIP_VOLTS * read - droop * step.window * volts * columns["delta_v"]
+    columns["i_error"] = np.full(5, 2e-5)
+    found = step.fit({"amplitude": tones} | {f"signal_{x}": y for x, y in columns.items()}).figures
+    assert found["lookup_effect"].value == pytest.approx(1, abs=0.015)
+    assert found["lookup_edge_error"].value == pytest.approx(0, abs=0.02)
 
 
 def table_data(edge, effect):
@@ -179,7 +232,7 @@ def table_data(edge, effect):
     [(1.1, 1, "another scale"), (0.6, 0, "never comes"), (0.6, -1, "late"), (0.6, 0.5, "too weak")],
 )
 def test_a_table_that_is_played_wrongly_is_refused_for_its_cause(edge, effect, words):
-    step = made(KnownTable, "table", readout_offset=0.0)
+    step = made(KnownTable, "table", readout_offset=0.0, signal_gain=FLIP_VOLTS / 4)
     assert step.fit(table_data(0.6, 1)).figures["lookup_effect"].value == pytest.approx(1, abs=0.06)
     with pytest.raises(CalibrationError, match="does not play the table"):
         step.fit(table_data(edge, effect))

@@ -5,7 +5,10 @@
 From |00>, the table turns both qubits to x if ΔV is above an edge. So X reads +1 if its pulse came
 on time, 0 if it did not come, and −1 if it came after the π pulse. As the tone is swept,
 
-    <X> = effect × Φ((<ΔV> − edge) / σ(ΔV)).
+    <X> = level + effect × (1 − level) × Φ((<ΔV> − edge) / σ(ΔV)).
+
+The level is what an even mixture reads, which is not 0 if |01> and |10> read off the middle. ΔV is
+that of the shots that start in |00>: the others add nothing to <X>, nor to the readout's gain.
 """
 
 import math
@@ -23,6 +26,7 @@ from ....._base.grid import to_grid
 from .....analysis.fitting import Guess, fit_model, require_explained
 from .....model.operators import Complexes, Floats
 from .....results.figure import Cause, Figure
+from .....results.readout import starting_populations
 from .....storage import Variable
 from ....shots.shot import FLIP, READ_X
 from ...step import Columns, Experiment, Fit, StepPlan
@@ -92,25 +96,35 @@ class KnownTable(Experiment):
 
     def _x(self, data: Columns) -> tuple[Floats, Floats]:
         gain = self.known.readout_gain.value
-        x = (data["signal_i"] - self.known.readout_offset.value) / gain
+        # AC coupling takes a share of the tone's area off the readout that follows it.
+        lit = (data["signal_delta_v"] - data["signal_delta_v"][0]) * self.known.signal_gain.value
+        sag = self.known.droop_rate.value * self.window * lit
+        x = (data["signal_i"] + sag - self.known.readout_offset.value) / gain
         return x, data["signal_i_error"] / abs(gain)
 
-    @staticmethod
-    def _share_above(data: Columns, amplitudes: Floats, edge: float) -> Floats:
+    def _share_above(self, data: Columns, amplitudes: Floats, edge: float) -> Floats:
+        """Of the shots that start in |00>."""
         mean, spread = (
             np.interp(amplitudes, data["amplitude"], data[f"signal_{x}"])
             for x in ("delta_v", "spread")
         )
-        return np.asarray(ndtr((mean - edge) / spread))
+        excited = np.array([x.value for x in starting_populations(self.known, heralded=False)])
+        # An excited qubit takes this much off its shot's ΔV.
+        flip = amplitudes * (1 - self._ring_down / self.window)
+        variance = np.maximum(spread**2 - excited @ (1 - excited) * flip**2, spread**2 / 4)
+        return np.asarray(ndtr((mean + excited.sum() * flip - edge) / np.sqrt(variance)))
 
     def fit(self, data: Columns) -> Fit:
+        def read(amplitudes: Floats, edge: float, turn: float, level: float) -> Floats:
+            return level + turn * (1 - level) * self._share_above(data, amplitudes, edge)
+
         fit = fit_model(
-            lambda x, edge, turn, level: level + turn * self._share_above(data, x, edge),
+            read,
             *self._x(data),
             {
                 "edge": Guess(_EDGE, lower=-2, upper=3),
                 "turn": Guess(1.0),
-                "level": Guess(0.0, 1.0, "", -0.1, 0.1),
+                "level": Guess(0.0, 1.0, "", -0.25, 0.25),
             },
             allowance=0.05,
             x=data["amplitude"],

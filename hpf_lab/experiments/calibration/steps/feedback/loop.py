@@ -6,7 +6,8 @@ measurement, has then turned by a Gaussian angle θ, so that exactly
 
     <z + ix> = exp(i<θ> − var θ / 2)   and   cov(w, z + ix) = i cov(w, θ) <z + ix>.
 
-An offset ahead of the gate makes <θ>. It changes neither the size of the first, nor their ratio.
+An offset ahead of the gate makes <θ>. It changes neither the size of the first, nor their ratio,
+but for what the qubit relaxes during the turn.
 """
 
 import itertools
@@ -16,7 +17,6 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import i0e, i1e
 
 from hpf_drivers import Segment
 
@@ -32,7 +32,6 @@ from .....analysis.fitting import (
 from .....analysis.receiver import noise_kept
 from .....analysis.tomography import Turn
 from .....model.operators import Complexes, Floats
-from .....model.playback import step_response_area
 from .....results.catalogue import Figures
 from .....results.figure import QUBITS, Cause, Figure
 from .....results.settings import Settings
@@ -41,55 +40,17 @@ from ...step import Columns, Fit, StepPlan
 from ..measurement.dephasing import checked_efficiency
 from ..qubit.coherence import ramsey_envelope
 from .base import BURST, CUT, GAIN, READS, LoopStep, gain_channel, timing_figures, widened_by_flight
+from .burst import GradualTurn, NoiseBurst, mean_size
 
 _MARGIN = 30e-9
 """The digitizer's window reaches this far past the burst, so that no skew of the gate matters."""
+_MEMORIES = 3
+"""A low-pass that starts empty with the record is full of noise after so many time constants."""
 _SHORTEST_TIME_CONSTANT = 0.2e-9
-_CELLS = 50
 # In units of the gain that turns by 1 rad rms. The high one marks the onset sharply.
 _GAINS = {"low": 1.3, "high": 4.0}
-_VARIANCE_SHARES = (0.015, 0.04, 0.09, 0.2, 0.45, 0.7, 0.9, 0.97)
+_VARIANCE_SHARES = (0.02, 0.06, 0.16, 0.5, 0.85, 0.97)
 _CHECK = "Check the gate, the multiplier and its cables ({controller})"
-
-
-def burst_moments(
-    times: ArrayLike,
-    burst: float,
-    delay: float,
-    time_constant: float,
-    memory: float = 0.0,
-    margin: float = math.inf,
-) -> tuple[Floats, Floats]:
-    """cov(w, θ) and var θ with the gain cut at ``times``, as shares of white noise's final values.
-
-    Args:
-        times: From the burst's start to the cut.
-        burst: How long the gate is open for.
-        delay: Of the loop.
-        time_constant: Of the loop's low-pass.
-        memory: The time constant of a low-pass that the noise passes ahead of the gate.
-        margin: How far the window of w reaches past each end of the burst.
-    """
-    edges, cell = np.linspace(0, burst, _CELLS + 1, retstep=True)
-    # What the noise in each cell of the burst adds to θ.
-    opened = step_response_area(np.subtract.outer(np.asarray(times), edges), delay, time_constant)
-    responses = -np.diff(opened) / cell
-    if memory <= 0:
-        return responses.mean(axis=-1), (responses**2).mean(axis=-1)
-    # The variance of the noise's integral between any two edges gives the cells' covariances.
-    spans = step_response_area(np.abs(np.subtract.outer(edges, edges)), 0.0, memory)
-    between_cells = -np.diff(np.diff(spans, axis=0), axis=1) / 2
-    outside = -np.diff(np.exp(-(margin + edges) / memory)) * memory / 2
-    with_window = cell - outside - outside[::-1]
-    variances = np.sum(responses @ between_cells * responses, axis=-1)
-    return responses @ with_window / burst, variances / burst
-
-
-def mean_size(size: Floats, noise: Floats) -> Floats:
-    """The mean length of a phasor of this ``size``, with this rms ``noise`` on each part."""
-    ratio = (size / noise) ** 2 / 4
-    rice = (1 + 2 * ratio) * i0e(ratio) + 2 * ratio * i1e(ratio)
-    return np.asarray(noise * math.sqrt(math.pi / 2) * rice)
 
 
 class _Burst(LoopStep):
@@ -103,16 +64,22 @@ class _Burst(LoopStep):
     def margin(self) -> float:
         return self.settings.on_grid(_MARGIN)
 
+    @property
+    def lead(self) -> float:
+        """From the trigger to the first window."""
+        return 0.0
+
     def burst_shot(self, qubit: str, gain: float, cut: float, end: float, turn: Turn) -> Segment:
         """The read pulse follows the cut at once, and the readout comes at ``end``."""
-        shot = self.shot().trigger().hold(self.margin)
+        shot = self.shot().trigger().hold(self.lead + self.margin)
         start = shot.now
         shot.hold(cut, **{gain_channel(qubit): gain}).turn_one(qubit, turn).hold(end - cut)
         return shot.add(start, self.burst, gate=1.0).read()
 
     def windows(self, end: float) -> tuple[tuple[float, float], ...]:
-        start = self.margin + end + self.settings.pulse_length
-        return (0.0, self.burst + 2 * self.margin), (start, start + self.known.readout_length.value)
+        start = self.lead + self.margin + end + self.settings.pulse_length
+        noise = self.lead, self.lead + self.burst + 2 * self.margin
+        return noise, (start, start + self.known.readout_length.value)
 
     def summarise(self, means: Complexes) -> dict[str, float]:
         noise, readout = (means.real - means.real.mean(axis=0)).T
@@ -247,15 +214,20 @@ class LoopResponse(_Burst):
         self.needs = () if first else ("time_of_flight", "amplifier_time_constant")
         self._rows = list(itertools.product(QUBITS, ["low"] if first else _GAINS))
 
+    @property
+    def lead(self) -> float:
+        """The noise in the window sets the gain's scale, so it must have settled."""
+        return self.settings.on_grid(_MEMORIES * self.known.amplifier_time_constant.value)
+
     def _cuts(self) -> Floats:
         longest = self.settings.loop_settling_time
         if self._first:
-            return self.on_grid([0, *np.geomspace(50e-9, longest, 12)])
+            return self.on_grid([0, *np.geomspace(50e-9, longest, 8)])
         delay, time_constant = self.lag
         times = np.linspace(delay, 2 * longest, 4000)
-        _, variance = burst_moments(
-            times, self.burst, delay, max(time_constant, _SHORTEST_TIME_CONSTANT)
-        )
+        burst = NoiseBurst(self.burst)
+        responses = burst.responses(times, delay, max(time_constant, _SHORTEST_TIME_CONSTANT))
+        variance = burst.moments(responses).variance
         return self.on_grid(
             [max(delay - 40e-9, 0.0), *np.interp(_VARIANCE_SHARES, variance, times)]
         )
@@ -276,7 +248,7 @@ class LoopResponse(_Burst):
             for qubit, level in self._rows
             for name, turn in READS.items()
         }
-        shots = self.shots(500, scaled=False) if self._first else self.shots(3200)
+        shots = self.shots(720, scaled=False) if self._first else self.shots(4100)
         return StepPlan(cuts, traces, shots, self.windows(end))
 
     def _noise(self, data: Columns) -> float:
@@ -286,10 +258,26 @@ class LoopResponse(_Burst):
         kept = noise_kept(window, self.known.amplifier_time_constant.value)
         return math.sqrt(np.mean(variances) * window / self.burst / kept)
 
+    def _ages(self, cuts: Floats) -> Floats:
+        """From the middle of the turn to ``cuts``. The data is corrected for so much decay."""
+        return np.maximum(cuts - sum(self.lag) - self.burst / 2, 0)
+
+    def _expected(
+        self, turning: GradualTurn, cuts: Floats, qubit: str, level: str, spread: float
+    ) -> Floats:
+        """`_invariants` at full contrast, if a volt of gain turns by ``spread`` radians rms."""
+        own, gain = self.known.of(qubit), self._gain(qubit, level)
+        rate = own.gate_cancel.value / y_volts_per_rate(self.settings, self.known, qubit)
+        rates = max(own.relaxation_rate.value, 0.0), max(own.decay_rate.value, 0.0)
+        phasor, moved = turning.phasors(
+            rate * self.burst * gain, spread * gain, *rates, undone=self._ages(cuts)
+        )
+        return np.array([abs(phasor), (moved * np.exp(-1j * np.angle(phasor))).imag])
+
     def _invariants(self, data: Columns, qubit: str, level: str) -> tuple[Floats, Floats]:
         """The size of <z + ix>, then cov(w, θ)/σ(w) times that size; and their errors."""
         cuts, prefix = data["cut"], f"{qubit}_{level}"
-        z_left, x_left = self.decays(qubit, np.maximum(cuts - sum(self.lag) - self.burst / 2, 0))
+        z_left, x_left = self.decays(qubit, self._ages(cuts))
         waited, _ = self.decays(qubit, self._end(cuts) - cuts)
         phasor, errors = (values / waited for values in self.phasor(data, prefix))
         contrast = abs(phasor[0])
@@ -322,24 +310,25 @@ class LoopResponse(_Burst):
             measured += list(values[: len(kept)])
             errors += list(bars[: len(kept)])
 
-        memory = self.known.amplifier_time_constant.value
+        burst = NoiseBurst(self.burst, self.known.amplifier_time_constant.value, self.margin)
 
         def moments(
             times: Floats, delay: float, time_constant: float, seen: float, **each: float
         ) -> Floats:
             """``seen`` is the share of the digitizer's rms noise that the loop gets too."""
-            covariance, variance = burst_moments(
-                times, self.burst, delay, time_constant, memory, self.margin
-            )
-            rows = []
+            turning, rows = GradualTurn(burst, times, delay, time_constant), []
+            expected = {
+                (qubit, level): each[f"{qubit}_contrast"]
+                * self._expected(turning, times, qubit, level, each[f"{qubit}_spread"])
+                for qubit, level in self._rows
+            }
             for label, bars in zip(labels, errors, strict=True):
                 qubit, level, name = label.split()
-                spread = each[f"{qubit}_spread"] * self._gain(qubit, level)
-                size = each[f"{qubit}_contrast"] * np.exp(-0.5 * spread**2 * variance)
+                size, covariance = expected[qubit, level]
                 if name == "size":
                     rows.append(mean_size(size, np.interp(times, cuts, bars)))
                 else:
-                    rows.append(seen * spread * covariance * size)
+                    rows.append(seen * covariance)
             return np.array(rows)
 
         delay, time_constant = self.lag
