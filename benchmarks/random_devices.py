@@ -15,9 +15,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.spatial.transform import Rotation
 
 import hpf_lab
 from hpf_lab.model import Cavities, fidelity
+from hpf_sim.drive import DriveLine
 
 QUBITS = "q1", "q2"
 
@@ -107,6 +110,27 @@ def efficiency_on_i(simulated):
     return simulated.eta() * (1 + across**2 * off) / (1 + noise * off)
 
 
+def true_drag(anharmonicity, settings):
+    """The coefficient at which a raised-cosine π pulse, held sample by sample, has no phase error.
+
+    That is 3.5% above the first-order 1/(4π|α|) with four samples, and 1% above it with many.
+    """
+    length, step = settings.pulse_length, 1 / settings.sample_rate
+    phases = np.linspace(0, math.tau, round(length / step) + 1)
+    envelope = 1 - np.diff(np.sin(phases)) / np.diff(phases)
+    slope = -np.diff(np.cos(phases)) / step
+    line = DriveLine(math.pi / length, anharmonicity=anharmonicity)
+
+    def lean(drag):
+        """The x that the pulse leaves of |0>, which only a phase error makes."""
+        whole = Rotation.identity()
+        for rates in line.rates(envelope, drag * slope):
+            whole = Rotation.from_rotvec(rates * step) * whole
+        return whole.apply([0, 0, 1])[0]
+
+    return brentq(lean, 0, 1 / (math.tau * abs(anharmonicity)), xtol=1e-16)
+
+
 def true_figures(simulated, calibration):
     device = simulated.figures()
     # What the null leaves of the leakage adds to the tone.
@@ -125,6 +149,8 @@ def true_figures(simulated, calibration):
         "droop_rate": math.tau * simulated.receiver_cutoff(),
         "tone_offset_x": -simulated.tone_leakage_i(),
         "tone_offset_y": -simulated.tone_leakage_q(),
+        "lookup_effect": 1.0,
+        "lookup_edge_error": 0.0,
     }
     for number, qubit in enumerate(simulated.qubits):
         other = simulated.qubits[1 - number]
@@ -137,8 +163,7 @@ def true_figures(simulated, calibration):
             "decay_rate": 0.5 / qubit.t1() + 1 / qubit.t_phi(),
             "offset_x": qubit.crosstalk() * other.leakage_x() - qubit.leakage_x(),
             "offset_y": qubit.crosstalk() * other.leakage_y() - qubit.leakage_y(),
-            # To first order in the pulse's strength.
-            "drag": 1 / (4 * math.pi * abs(qubit.anharmonicity())),
+            "drag": true_drag(qubit.anharmonicity(), calibration.settings),
         }
         truth |= {f"{qubit.short_name}_{name}": value for name, value in own.items()}
     if cavities.frequency[0] != cavities.frequency[1]:

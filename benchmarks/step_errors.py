@@ -14,6 +14,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from random_devices import true_drag
 
 import hpf_lab
 
@@ -23,11 +24,12 @@ STEPS = (
 )
 
 
-def truth_of(device):
+def truth_of(device, settings):
     qubit = device.q1
     per_volt = qubit.loop_gain() / qubit.rabi_rate() / qubit.y_gain()
     return {
         "q1_y_gain": qubit.y_gain(),
+        "q1_drag": true_drag(qubit.anharmonicity(), settings) if qubit.anharmonicity() else 0.0,
         "q1_detuning": qubit.detuning(),
         "q1_relaxation_rate": 1 / qubit.t1(),
         "q1_decay_rate": 0.5 / qubit.t1() + 1 / qubit.t_phi(),
@@ -48,8 +50,9 @@ def main(preset="realistic", repeats="30"):
         tempfile.TemporaryDirectory() as folder,
         hpf_lab.load_station(settings={"device.preset": preset}) as station,
     ):
-        db, truth = Path(folder) / "steps.db", truth_of(station.device)
+        db = Path(folder) / "steps.db"
         calibration = hpf_lab.calibrate(station, db=db, seed=0)
+        truth = truth_of(station.device, calibration.settings)
         for seed in range(1, int(repeats) + 1):
             # Together, so that each also starts from another result of those before it.
             again = hpf_lab.calibrate(
