@@ -96,7 +96,7 @@ def test_sweeps_and_analyses_have_reports_too(station, calibration):
         station, ["1us", "2us"], "discrete", shots=720, calibration=calibration, seed=1
     )
     again = hpf_lab.analyze(sweep.results[0].run_id, postselect="filter", keep=0.3)
-    assert "Duration (µs)" in hpf_lab.write_report(sweep.run_id).read_text(encoding="utf-8")
+    assert "<td>2 µs</td>" in hpf_lab.write_report(sweep.run_id).read_text(encoding="utf-8")
     page = Page(
         hpf_lab.write_report(again.analysis_run_id, path="a.html").read_text(encoding="utf-8")
     )

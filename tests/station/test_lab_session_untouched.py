@@ -99,6 +99,9 @@ def calls(station, calibration):
         "load_step_data": lambda f: f(newest("step"), **db),
         "load_calibration": lambda f: f(**db),
         "history": lambda f: f(**db),
+        "follow_shots": lambda f: f(
+            hpf_lab.run(station, "none", **reuse | {"shots": 720}).guid, **db
+        ),
         "compare": lambda f: f(calibration, "latest", **db),
         "monitor": lambda f: f(station, "1ms", "none", update=False, **reuse),
         "tune": lambda f: f(station, calibration=calibration, max_time="16s", **db),

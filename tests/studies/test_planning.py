@@ -70,6 +70,7 @@ def test_plan_compares_what_the_rack_can_play(cli):
     assert plan["recommended"]["fidelity"] >= max(x["fidelity"] for x in found.values()) - 0.002
     assert 40_000 < plan["recommended"]["shots"] < 80_000
     budget = plan["error_budget"]
+    assert budget.pop("population") == 0
     assert set(budget) == {"eta", "delay", "bandwidth", "t1", "dephasing", "link_loss"}
     assert all(cost > 0.005 for cost in budget.values())
     assert plan["best_improvement"] == "eta"

@@ -46,7 +46,7 @@ class Ledger:
         for place, result in enumerate(self.steps):
             if result.figures and not result.basis:
                 step, self._situations[then.key] = self._declared.get(result.name), then
-                basis = Basis(situation=then.key, uses=[], added=True)
+                basis = Basis(situation=then.key, uses=[])
                 basis = basis_of(step, then, self.known) if step else basis
                 self.steps[place] = result.model_copy(update={"basis": basis})
 
