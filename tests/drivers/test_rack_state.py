@@ -39,7 +39,7 @@ def test_check_shows_a_clean_pre_flight_list_and_allows_for_the_uploads(default_
         assert item in str(checked)
     assert max(checked.leakage.values()) < 1e-3
     assert checked.calibration_time < 360
-    assert sent < 35e6
+    assert sent < 33e6
     assert repeated == 0
     # A waveform and its steps take about 17 kB, and is allowed a third of a second.
     assert checked.upload_time == pytest.approx(sent / 17e3 / 3, rel=0.3)

@@ -218,10 +218,11 @@ class Flight(_Comb):
                 "of flight is taken as 0. Shorten the trigger's path"
             )
         flight = max(arrival.value, 0.0) if resolved else 0.0
+        discarded = 0.0 if resolved else max(arrival.value, 0.0)
         scale = self.measurement_amplitude / self.settings.readout_amplitude
         figures = {
             "time_of_flight": Figure(
-                value=flight, error=math.hypot(arrival.error, sampling), unit="s"
+                value=flight, error=math.hypot(arrival.error, sampling, discarded), unit="s"
             ),
             # Cavities reflect the whole tone in every state. With none, the step is all signal.
             "tone_background": Figure(
