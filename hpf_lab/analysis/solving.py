@@ -45,7 +45,9 @@ class Problem:
         scales = scales.copy()
         for index in np.flatnonzero(scales == 0):
             resolution, secant = self._resolve(start, here, int(index), 1.0)
-            scales[index] = resolution * max(np.linalg.norm(here), 1.0) if secant.any() else 1.0
+            scales[index] = (
+                resolution * max(float(np.linalg.norm(here)), 1.0) if secant.any() else 1.0
+            )
         first = least_squares(
             lambda scaled: self.residuals(scaled * scales),
             start / scales,
@@ -112,7 +114,7 @@ class Problem:
         try:
             with np.errstate(all="ignore"):
                 change = self.residuals(moved) - here
-                is_finite = np.isfinite(change @ change)
+                is_finite = math.isfinite(change @ change)
         except (ArithmeticError, ValueError):
             is_finite = False
         return moved[index] - values[index], change if is_finite else np.full_like(here, np.nan)

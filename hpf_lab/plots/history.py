@@ -30,8 +30,9 @@ def plot_history(history: History) -> Plot:
         scale, label = scaled_axis(plain_text(name), found[0].unit, np.abs(values).max())
         panel.errorbar(times, scale * values, scale * errors, fmt="o", markersize=3, capsize=2)
         zone = times[-1].tzinfo
-        locator = AutoDateLocator(zone, minticks=3, maxticks=7)
-        panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, zone))
+        locator = AutoDateLocator(zone, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        formatter = ConciseDateFormatter(locator, zone)  # type: ignore[no-untyped-call]
+        panel.xaxis.set(major_locator=locator, major_formatter=formatter)
         panel.set(xlabel=f"Time ({times[-1].tzname()})", ylabel=label)
         panel.ticklabel_format(axis="y", useOffset=False)
         if panel is not axes[0]:

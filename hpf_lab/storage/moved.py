@@ -62,7 +62,8 @@ class MovedValues:
         # QCoDeS pads with NaN a variable that stopped sooner than others, and a grid's holes.
         if measured.ndim == 1:
             return values[: np.flatnonzero(measured.notnull().values).max(initial=-1) + 1]
-        return values[self._values.notnull().to_dataarray().any("variable").values.ravel()]
+        filled = self._values.notnull().to_dataarray().any("variable").values.ravel()
+        return np.asarray(values[filled])
 
 
 def _places(recorded: str, folder: Path) -> Iterator[Path]:
