@@ -154,6 +154,10 @@ def test_crosstalk_turns_the_other_qubit(device, play):
     play(turned(device, math.pi), shots=1)
     angle = 0.1 * math.pi * device.q2.rabi_rate() / device.q1.rabi_rate()
     assert device.true_state(20e-9, 64)[3, 3].real == pytest.approx(math.sin(angle / 2) ** 2, 1e-3)
+    play(turned(device, math.pi / 2), shots=1)
+    state = device.true_state(20e-9, 64)
+    first, second = state[2, 0] + state[3, 1], state[1, 0] + state[3, 2]
+    assert second / first == pytest.approx(math.sin(angle / 2), 1e-2), "both turn the same way"
 
 
 def test_crosstalk_carries_the_loops_output_too(device, play):

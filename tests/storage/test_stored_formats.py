@@ -44,3 +44,12 @@ def test_a_run_from_a_later_release_is_refused(expected):
         connection.execute("UPDATE runs SET hpf_format_version = 99")
     with pytest.raises(hpf_lab.InputError, match="Upgrade hpf-lab"):
         hpf_lab.load_result(1, "runs.sqlite")
+
+
+def test_a_sweep_of_version_3_opens_with_its_axis_and_its_figures():
+    stored = Path(__file__).parents[1] / "stored" / "version-3"
+    shutil.copyfile(stored / "runs.sqlite", "runs.sqlite")
+    (info,) = hpf_lab.list_runs("runs.sqlite", kind="sweep")
+    sweep = hpf_lab.load_sweep(info.guid, "runs.sqlite")
+    assert list(sweep["gain_scale"]) == [0, 1]
+    assert list(sweep["fidelity"]) == json.loads((stored / "expected.json").read_text())["sweep"]

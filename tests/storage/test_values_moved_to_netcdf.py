@@ -48,7 +48,8 @@ def test_shots_and_raw_records_come_back_as_they_were(taken):
 
 def test_points_keep_their_order_their_repeats_and_their_gaps():
     store({"x": [3.0, 1.0, 3.0, 2.0], "y": [1.0, 2.0, 3.0, np.nan], "n": [4, 5, 6, 7]})
-    slim_down()
+    # QCoDeS 0.62 cannot export repeated setpoints, and then copies the run as it is.
+    export_datasets_and_create_metadata_db(DB, SLIM, "values")
     np.testing.assert_array_equal(columns(SLIM, "x y", "y", "n"), columns(DB, "x y", "y", "n"))
 
 
