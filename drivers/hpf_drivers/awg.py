@@ -439,7 +439,6 @@ def peak_magnitude(sequence: Sequence, port: ModulatedPort) -> float:
     """Find the largest |I + iQ| that a port plays.
 
     Args:
-        sequence: A compiled sequence.
         port: A qubit's drive or the tone.
 
     Returns:

@@ -308,7 +308,6 @@ def reconstruct(
         counts: Shaped (36 settings, cells). A setting that was not played has none.
         apparatus: What they were taken with.
         seed: Of the bootstrap.
-        resamples: Its size.
         target: The normalised ket whose fidelity is wanted.
         judge_fit: Whether to work out the goodness of fit, which needs many resamples.
 

@@ -90,7 +90,6 @@ def select(fidelities: Floats, delta_v: Floats, aim: Aim) -> tuple[NDArray[np.in
     Args:
         fidelities: Of each shot's final state.
         delta_v: Each shot's integrated signal, on any scale.
-        aim: The selection.
 
     Returns:
         The numbers of the kept shots, and the mean fidelity of the shots at the cut: what a shot
@@ -111,9 +110,7 @@ def outcome_of(
     """Play a table on the model, and post-select as a run does.
 
     Args:
-        table: What to play.
         device: What to play it on.
-        aim: The selection.
         shots: Trajectories, before the selection.
         seed: The same seed gives two tables the same noise, as far as their steps agree.
         dt: The time step in s. By default, one that is coarse but keeps F within about 0.0005.

@@ -42,7 +42,6 @@ def aslo_gain(device: Device, duration: float, initial: str = "plus") -> Curve:
     the gain rises as the signal does.
 
     Args:
-        device: The figures.
         duration: In s.
         initial: The state to start from.
 

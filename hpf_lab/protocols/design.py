@@ -180,7 +180,6 @@ def as_protocol(
     Args:
         protocol: A name, a `Protocol`, or a table, which is complete as it is.
         duration: Replaces the protocol's own, unless it is ``None``; so do the other two.
-        steps: The number of windows.
         optimize_for: ``all`` or ``kept``.
 
     Returns:

@@ -38,7 +38,6 @@ def best_duration(
     kept shots peak later, by a factor that is then searched for.
 
     Args:
-        design: The protocol's design.
         request: What to design for. Its duration is replaced.
         longest: In s.
 

@@ -193,7 +193,6 @@ class Family:
         """Carry a gradient from the steps to the vector.
 
         Args:
-            vector: Where it was taken.
             steps: Those of ``vector``.
             by_steps: The gradient with respect to them.
 

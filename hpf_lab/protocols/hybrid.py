@@ -146,9 +146,6 @@ def hybrid_table(request: Request) -> FeedbackTable:
     `search_windows` says how many windows to expect. The switch time and the lengths are then
     tuned again with the latency, and with the state that the lagging loop really leaves.
 
-    Args:
-        request: What to design for.
-
     Returns:
         The table. Where no window helps, it is that of the continuous protocol.
     """

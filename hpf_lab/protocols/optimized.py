@@ -82,9 +82,6 @@ def optimized_table(request: Request) -> FeedbackTable:
     The tone may be shaped and may end early, so that feedback runs on while the cavities and the
     loop drain. With no duration given, that is optimised too.
 
-    Args:
-        request: What to design for.
-
     Returns:
         The best table found, or that of ``continuous`` unless fresh shots of the whole model
         prefer the other.

@@ -42,7 +42,6 @@ def tone_response(device: Device, dt: Floats, strength: Floats) -> Response:
     """Follow a tone that starts with any cavities empty.
 
     Args:
-        device: The figures.
         dt: The length of each step, in s.
         strength: The tone's power in each step, in units of the calibrated tone's.
 

@@ -62,9 +62,7 @@ def raw_curves(
     """A step's columns as panels with no fit: one for each statistic, with a trace for each trace.
 
     Args:
-        name: The step's name.
         axis: The name, label and unit of the column that was swept.
-        data: The columns.
         units: The unit of each column.
 
     Returns:

@@ -84,7 +84,6 @@ def add_parameter(components: Components, path: str, source: str | None) -> Para
     """Make the parameter of an ``add_parameters`` entry.
 
     Args:
-        components: The station's.
         path: Of the new parameter.
         source: The path, within the same instrument, of the parameter that it stands for.
 

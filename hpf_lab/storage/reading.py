@@ -117,10 +117,6 @@ class StoredRun:
 def open_run(run: int | str, db: PathLike) -> Iterator[StoredRun]:
     """Open a stored run for a ``with`` block.
 
-    Args:
-        run: Its id or its GUID.
-        db: The database, which may be read-only.
-
     Yields:
         The run.
     """

@@ -141,7 +141,6 @@ def open_for_writing(path: Path, patience: float = PATIENCE) -> Connection:
     """Connect to a database, which is created if need be.
 
     Args:
-        path: Its file.
         patience: How long a lock is waited for, in s.
 
     Returns:
@@ -212,7 +211,6 @@ def apply(connection: Connection, entry: Entry, patience: float) -> int:
 
     Args:
         connection: From `open_for_writing`.
-        entry: What to write.
         patience: How long a lock is waited for, in s.
 
     Returns:

@@ -27,11 +27,6 @@ def step_layout(
 ) -> tuple[list[Variable], dict[str, Floats], dict[str, str]]:
     """How a step's columns are stored. One with a vector at each point is laid out flat.
 
-    Args:
-        axis: What the step swept.
-        data: Its columns.
-        units: The unit of each.
-
     Returns:
         The variables, their values, and the metadata from which `columns_of` restores the shapes.
     """

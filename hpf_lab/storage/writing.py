@@ -81,7 +81,6 @@ class Database:
         Args:
             name: As QCoDeS and ``hpf-lab runs`` show it.
             kind: What readers take the run for, such as ``step``.
-            variables: Its columns.
             metadata: Stored under each tag with ``hpf_`` in front.
             snapshot: Of the station.
             parents: How this run relates to others, by their GUIDs.

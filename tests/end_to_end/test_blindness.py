@@ -17,6 +17,7 @@ def decoy(device):
                 parameter(0.77 * parameter() or min(0.01, figure.most))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hpf_lab.HpfWarning")
 def test_the_same_samples_give_the_same_results_whatever_the_truth_is(monkeypatch):
     """No path to the truth, by a parameter, a cache, a snapshot or a method, could pass this."""

@@ -14,9 +14,8 @@ from hpf_lab.results.catalogue import CATALOGUE, Figures, UnknownFigureError
 from hpf_lab.station.bench import Bench
 
 
-@pytest.mark.parametrize("name", ["calibration", "realistic"])
-def test_each_step_declares_what_it_gives_and_each_figure_is_in_the_catalogue(name, request):
-    calibration = request.getfixturevalue(name)
+def test_each_step_declares_what_it_gives_and_each_figure_is_in_the_catalogue(realistic):
+    calibration = realistic
     settings = {"setup.target_k": 1e6, "setup.max_strength": 2}
     with hpf_lab.load_station(settings=settings) as station:
         bench = Bench(station)

@@ -63,7 +63,6 @@ def integrators_of(sequence: Sequence, delay: int, target: Target) -> tuple[Inte
     Args:
         sequence: What to acquire: its windows, and those of its segments' look-ups.
         delay: By how many ns they run behind the outputs.
-        target: The Cluster.
 
     Returns:
         An integrator for each sequencer that is needed, even if the QRM has fewer.

@@ -21,7 +21,6 @@ def levels_of(offset: complex, target: Target) -> list[tuple[int, int, int]]:
 
     Args:
         offset: The mean that they should have, as x + iy in volts.
-        target: The Cluster.
 
     Returns:
         The codes on x and y of each level, and how many ns it lasts.
@@ -43,7 +42,6 @@ def offset_program(offset: complex, duration: float, target: Target) -> Program:
     Args:
         offset: As x + iy, in volts.
         duration: For how long to alternate, in s. The last level then holds until the stop.
-        target: The Cluster.
 
     Returns:
         The program.

@@ -26,10 +26,8 @@ def output_program(sequence: Sequence, name: str, delay: int, target: Target) ->
     """Write one round for a sequencer that plays.
 
     Args:
-        sequence: What to play.
         name: Which of the target's outputs to write for.
         delay: By how many ns the windows run behind the outputs.
-        target: The Cluster.
 
     Returns:
         The program.

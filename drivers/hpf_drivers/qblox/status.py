@@ -50,7 +50,6 @@ def sync_finding(cluster: Any, others: Iterable[Any]) -> Finding:
     """Look for sequencers that ours would wait for at the start.
 
     Args:
-        cluster: The vendor's Cluster.
         others: The sequencers of the modules that the station does not use.
 
     Returns:

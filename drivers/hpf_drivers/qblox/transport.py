@@ -65,7 +65,6 @@ def acquisition_of(sequence: Sequence, means: Means, clipped: float) -> Acquisit
     """Put the bins in the order of the shots.
 
     Args:
-        sequence: What was played.
         means: The means of its windows.
         clipped: The fraction of the samples that clipped.
 

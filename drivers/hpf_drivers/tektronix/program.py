@@ -111,7 +111,6 @@ def build_program(sequence: Sequence, outputs: Outputs) -> Program:
     whichever makes the smallest file, since that depends on what the sequence sweeps.
 
     Args:
-        sequence: A compiled sequence.
         outputs: How its channels become outputs.
 
     Returns:

@@ -22,7 +22,6 @@ def write_seqx(program: Program, name: str, amplitude: float) -> bytes:
     digitizer is armed.
 
     Args:
-        program: The steps and waveforms.
         name: The sequence's name. Each waveform's name starts with it.
         amplitude: The outputs' range, peak to peak, in volts.
 

@@ -24,8 +24,6 @@ class State:
 
     Args:
         owner: The name of the role, which errors start with.
-        awg: The stock driver.
-        channels: The cables.
         sample_rate: The clock that the role needs, in S/s.
         amplitude: The range that the role needs, peak to peak, in volts.
     """

@@ -77,9 +77,6 @@ class Ledger:
         """Take in ``result`` and its figures.
 
         Args:
-            step: What was taken.
-            result: What it found.
-            after: The step before it.
             asked: Whether the user named it. If not, a choice that hardly differs is not made
                 anew, since all that rests on it would have to follow.
         """

@@ -38,9 +38,6 @@ def panel(
     """A panel of points that `fit_model` did not fit as they are shown.
 
     Args:
-        name: The step's name.
-        axis: What was swept.
-        x: Its values.
         y_label: What was measured, with its unit.
         traces: The values and the errors of each trace, by its label.
         model: At any values of the axis, a row for each trace.

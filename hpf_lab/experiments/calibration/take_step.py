@@ -41,11 +41,7 @@ def take_step(
     """Tune the instruments to what ``experiment`` knows, then acquire, store and fit.
 
     Args:
-        experiment: The step.
-        bench: Where to play it.
-        database: Where to store it.
         share: The fraction of its usual shots to take.
-        basis: What it rests on.
         metadata: More to store with its run.
 
     Returns:

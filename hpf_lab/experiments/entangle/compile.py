@@ -129,9 +129,6 @@ def prepare(
     """Design, compile and check against every limit.
 
     Args:
-        bench: The station.
-        job: What to measure.
-        calibration: The figures to work from.
         seed: Of the prediction's trajectories.
         caveats: To store with the run.
 

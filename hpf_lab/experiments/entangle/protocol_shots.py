@@ -191,10 +191,8 @@ def entanglement_sequence(
     """A segment for each tomography setting, so that shot ``i`` has setting ``i % 36``.
 
     Args:
-        table: The feedback.
         slices: The spans of the table that the digitizer averages, ahead of the readout.
         calibration: It gives the pulses, the qubits' frames and the offsets to cancel.
-        settings: The station's settings.
         steers_lookups: Whether the controller can play a look-up's pulse about any axis.
         trims: In place of the calibration's own.
         tomography: The settings, if not all 36.

@@ -147,8 +147,6 @@ def interleaved(
 
     Args:
         sequence: Whole rounds of the tomography settings.
-        settings: The station's settings.
-        figures: The calibration's.
         shots: The length of the run, which sets the share of references. With None, the sequence
             is as short as it can be.
 

@@ -73,7 +73,6 @@ class Series:
         """Take and store one run.
 
         Args:
-            job: What to measure.
             stage: Seeds a simulated station, together with the database's seed.
             selections: Those whose kept shots are to be predicted.
 

@@ -35,7 +35,6 @@ def with_gated_offsets_cancelled(
 
     Args:
         segment: With its gate.
-        settings: The station's settings.
         figures: They give the loop's delay, time constant and gains, and each ``gate_cancel``.
         gains: The volts that each qubit's multiplier gets in each sample.
         background: The tone's constant part on I in each sample, in volts.

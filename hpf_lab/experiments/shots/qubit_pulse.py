@@ -46,7 +46,6 @@ def pulse_volts(settings: Settings, figures: Figures, qubit: str, turn: Turn) ->
     Args:
         settings: They give the pulse's shape and length, and the sample rate.
         figures: They give the π amplitude, and any corrections that have been calibrated.
-        qubit: ``q1`` or ``q2``.
         turn: The angle, and the direction of its axis from x, in radians.
 
     Returns:
@@ -79,7 +78,6 @@ def corrected(settings: Settings, figures: Figures, qubit: str, drive: Complexes
     Args:
         settings: They tell whether the AWG nulls the mixer. If it cannot, these samples do.
         figures: They give the mixer's skew, y gain and null.
-        qubit: ``q1`` or ``q2``.
         drive: The samples x + iy that an ideal mixer would need, in volts.
 
     Returns:

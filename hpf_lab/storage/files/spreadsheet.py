@@ -48,7 +48,6 @@ def read_columns(text: str, units: Mapping[str, str], aliases: Mapping[str, str]
     A unit may stand in a heading, as in ``time (us)``, in a row under the header, or in a cell.
 
     Args:
-        text: The file's content.
         units: The SI unit of each column that may appear, by its name.
         aliases: Other headings for those names.
 

@@ -52,9 +52,6 @@ def _needs_version_2(table: FeedbackTable) -> bool:
 def table_to_json(table: FeedbackTable) -> str:
     """Write a table in the oldest format that holds it, so that older releases read what they can.
 
-    Args:
-        table: The table to write.
-
     Returns:
         One line of JSON.
     """
@@ -78,9 +75,6 @@ def table_to_json(table: FeedbackTable) -> str:
 
 def table_from_json(text: str) -> FeedbackTable:
     """Read a table of any format up to `VERSION`.
-
-    Args:
-        text: JSON, as `table_to_json` writes it.
 
     Returns:
         The table.

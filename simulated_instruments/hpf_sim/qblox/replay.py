@@ -34,10 +34,8 @@ def planned(sequence: Sequence, rounds: int, means: Means, target: Target) -> Tr
     """Work the outputs out from the sequence alone, with no help from the compiler.
 
     Args:
-        sequence: What should be played.
         rounds: How many times.
         means: The signal in each window.
-        target: The Cluster.
 
     Returns:
         The codes on each channel.
@@ -70,7 +68,6 @@ def rendered(sequencers: dict[str, Any], target: Target) -> Traces:
 
     Args:
         sequencers: The sequencer of each of the target's outputs.
-        target: The Cluster.
 
     Returns:
         The codes on each channel. RF outputs are demodulated at their own frequency.

@@ -60,8 +60,6 @@ def cut_into_shots(
     Args:
         loop: The steps that play again and again. The last is taken as the state of rest.
         lines_of: Gives what one repeat of a step puts on the cables.
-        rate: The AWG's sample rate.
-        capture: What the digitizer needs.
         ac_coupled: The channels whose output path blocks DC.
         frequencies: How far q1, q2 and readout are above their carriers, in Hz.
 

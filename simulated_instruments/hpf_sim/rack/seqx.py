@@ -75,9 +75,6 @@ def _step(element: ElementTree.Element, waveform: Callable[[str], Waveform]) -> 
 def read_seqx(seqx: bytes) -> tuple[str, list[Step]]:
     """Read a file, and raise `ValueError` for one that the AWG would refuse.
 
-    Args:
-        seqx: The file's bytes.
-
     Returns:
         The main sequence's name, and its steps. Steps that name one waveform share one object.
     """

@@ -15,8 +15,6 @@ def plain_fidelity(known: Figures, eta_times: float = 1.0, more_dephasing: float
     """F of `continuous` on the ``known`` qubits, with no cavities and a loop with no lag.
 
     Args:
-        known: The figures so far.
-        eta_times: A factor on η.
         more_dephasing: Of |01> from |10>, as a share of k.
 
     Returns:

@@ -49,8 +49,6 @@ def steps(settings: Settings, known: Figures, rig: Rig, feedback: bool) -> Steps
     """Every step of a bring-up.
 
     Args:
-        settings: The station's settings.
-        known: The figures so far.
         rig: The instruments, whose capabilities decide which steps can run.
         feedback: Whether to calibrate the analog loop and test the look-ups, where there are any.
 

@@ -102,8 +102,6 @@ class LoopStrength(_Burst):
     """The gain at which the whole burst turns the qubit by 1 rad rms, and roughly its offset.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
         known: The figures so far, with the multiplier's own offset cancelled.
     """
 
@@ -192,8 +190,6 @@ class LoopResponse(_Burst):
     """The sweep of the cut.
 
     Args:
-        settings: The station's settings.
-        known: The figures so far.
         first: Whether to sweep over every plausible time, or where it tells the most.
     """
 

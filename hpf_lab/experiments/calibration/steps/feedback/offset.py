@@ -50,9 +50,6 @@ class LoopOffset(LoopStep):
     """With the gate shut only the multiplier's own offset turns the qubit, in step with the gain.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
-        known: The figures so far.
         again: Whether this is the second pass. With the cancellation on, it is a null measurement.
     """
 

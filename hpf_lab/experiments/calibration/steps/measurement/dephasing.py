@@ -79,8 +79,6 @@ class Dephasing(_UnderTheTone):
     """Under the tone, qubit 2's Ramsey fringe decays at k and turns at its Stark shift.
 
     Args:
-        settings: The station's settings.
-        known: The figures so far.
         first: Whether this is the quick sweep that finds the time scale.
     """
 

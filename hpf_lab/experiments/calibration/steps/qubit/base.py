@@ -78,10 +78,7 @@ class QubitStep(Experiment):
     """A step that drives one qubit, and takes the readout's scale from its own data.
 
     Args:
-        qubit: ``q1`` or ``q2``.
         title: The rest of the step's name.
-        settings: The station's settings.
-        known: The figures so far.
     """
 
     # A warm qubit only lowers the contrast, which each of these fits leaves free.

@@ -51,7 +51,6 @@ def ramsey_envelope(figures: Figures, qubit: str, times: ArrayLike) -> tuple[Flo
 
     Args:
         figures: They hold ``decay_rate``, and whatever else a Ramsey fringe has measured.
-        qubit: ``q1`` or ``q2``.
         times: In seconds, of any shape.
 
     Returns:
@@ -122,11 +121,6 @@ class Relaxation(_Decay):
     """The excited state against the state at rest, after a wait. A rate of 0 is a fair result.
 
     Their difference decays at 1/T1 whatever the thermal population.
-
-    Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
-        known: The figures so far.
     """
 
     gives = ("q_relaxation_rate",)
@@ -270,9 +264,6 @@ class Frequency(_Fringe):
     """A short Ramsey fringe that puts the carrier on the qubit, from up to 10 MHz away.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
-        known: The figures so far.
         can_park: Whether the AWG can move the carrier. Parked, the mixer's leakage, which is only
             roughly nulled yet, cannot saturate a long-lived qubit.
         moved_by: If this is a second look, how far the first moved the carrier, in Hz.
@@ -322,8 +313,6 @@ class Ramsey(_Fringe):
     """A long Ramsey fringe, for its envelope.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
         known: The figures so far, with the carrier on the qubit and the mixer nulled.
     """
 

@@ -190,14 +190,7 @@ class _Nutation(QubitStep):
 
 
 class Mixer(_Nutation):
-    """Fast oscillations in six directions give all of G, and leakage of up to a tenth of a π pulse.
-
-    Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
-        known: The figures so far.
-        can_park: Whether the AWG can move the carrier.
-    """
+    """Fast oscillations in six directions give all of G, and leakage up to a tenth of a π pulse."""
 
     gives = ("q_offset_x", "q_offset_y", "q_pi_amplitude", "q_y_gain", "q_skew")
     uses = ("pulse_length",)
@@ -248,10 +241,7 @@ class MixerNull(_Nutation):
     """Slow oscillations refine the null, at volts too low for the mixer to distort.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
         known: The figures so far, with the carrier on the qubit.
-        can_park: Whether the AWG can move the carrier.
     """
 
     gives = ("q_offset_x", "q_offset_y")
@@ -282,8 +272,6 @@ class NullTrim(QubitStep):
     before the shot.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
         known: The figures so far, with the pulses and the Ramsey envelope.
         rough: Whether the envelope is still the station file's guess.
     """

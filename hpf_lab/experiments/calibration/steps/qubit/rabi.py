@@ -43,12 +43,6 @@ class Rabi(QubitStep):
 
     The mixer's leakage saturates a qubit that is on resonance. So the carrier is parked to one
     side, and goes back for a second sweep if the qubit was there instead.
-
-    Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
-        known: The figures so far.
-        can_park: Whether the AWG can move the carrier.
     """
 
     gives = ("q_pi_amplitude", "q_frequency_shift", "q_relaxation_rate", "readout_noise")

@@ -60,7 +60,6 @@ class Drag(_Train):
     """A π pulse and its opposite undo each other only if DRAG cancels the third level's phase.
 
     Args:
-        qubit: ``q1`` or ``q2``.
         settings: The station's settings, with a smooth pulse.
         known: The figures so far, with the carrier on the qubit.
     """
@@ -150,8 +149,6 @@ class PulseTrains(_Train):
     """The amplitudes of the π and π/2 pulses on x and of the π/2 pulse on y, each on its own.
 
     Args:
-        qubit: ``q1`` or ``q2``.
-        settings: The station's settings.
         known: The figures so far, with each amplitude right to a fifth.
     """
 

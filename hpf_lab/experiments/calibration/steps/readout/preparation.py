@@ -20,7 +20,6 @@ def occupations(step: Experiment, start: float, window: float) -> tuple[Floats, 
     Args:
         step: Its shots are heralded if the qubits call for that.
         start: From the end of the pulses to the window.
-        window: The window's length.
 
     Returns:
         The share of the window that each prepared state (rows) spends in each basis state, and

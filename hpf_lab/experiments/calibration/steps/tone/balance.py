@@ -46,7 +46,6 @@ def mismatch_figures(left: Figure, known: Figures) -> tuple[dict[str, Figure], s
 
     Args:
         left: The distance from |01> to |10>, over the swing of one qubit.
-        known: The figures so far.
 
     Returns:
         The figure ``tone_mismatch_cost``, and a sentence that states it. It is the expected fall

@@ -62,8 +62,6 @@ class ToneLeakage(Experiment):
     """The steady offsets that null the tone's mixer. It needs only rough pulses.
 
     Args:
-        settings: The station's settings.
-        known: The figures so far.
         can_null: Whether the AWG can hold offsets on the tone's channels.
         first: Whether this is the search, with a shorter wait and a wider sweep.
     """

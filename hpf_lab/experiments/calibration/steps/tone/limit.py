@@ -34,8 +34,6 @@ class ToneLimit(Experiment):
     No curve is fitted, since a real qubit's T1 falls at resonances that no simple law describes.
 
     Args:
-        settings: The station's settings.
-        known: The figures so far.
         limit: The most volts that the readout output may play.
     """
 
