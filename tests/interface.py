@@ -86,7 +86,8 @@ if __name__ == "__main__":
     import hpf_lab
 
     stored = {"names": names(), "flags": flags(), "parameters": {}, "json": {}}
-    for name in ("simulated", "rack-emulated", "qblox-emulated", "qblox-rf-emulated"):
+    emulated = ("rack-emulated", "qblox-emulated", "qblox-rf-emulated", "opx-emulated")
+    for name in ("simulated", *emulated):
         with hpf_lab.load_station(name) as station:
             stored["parameters"][name] = parameters(station)
     for command in ("calibrate --seed 1", *JSON_COMMANDS):
