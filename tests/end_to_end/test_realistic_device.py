@@ -169,12 +169,9 @@ def test_every_kind_of_table_does_what_it_would_with_the_device_known(station, r
     result = run(TABLES[name], shots=3600)
     reached = station.device.true_state(shots=60_000)
     known = evaluate(result.table, station.device.figures(), shots=60_000, seed=1).states[-1]
-    # That drive is far from the best, so what is left of the offsets moves F at first order: by
-    # 0.010 rms over eight calibrations, about a mean that agrees with the known device.
-    offsets = 2 * 0.010 if name == "shaped, with a drive" else 0.0
-    assert fidelity(reached) == pytest.approx(fidelity(known), abs=0.008 + offsets)
+    assert fidelity(reached) == pytest.approx(fidelity(known), abs=0.008)
     assert np.abs(reached - known).max() < 0.03
-    assert result.predicted_fidelity == pytest.approx(fidelity(reached), abs=0.02 + offsets)
+    assert result.predicted_fidelity == pytest.approx(fidelity(reached), abs=0.02)
 
 
 @pytest.mark.slow

@@ -228,6 +228,16 @@ class GateOffset(LoopStep):
             return widened_by_flight(timing, flight)
         return {}
 
+    def _with_known_timing(self, fit: ModelFit, cuts: Floats, qubit: str) -> Figure:
+        """The correction that nulls the turns if the known timing stays.
+
+        The one in ``fit`` trades off against its own timing, and is a null only with that.
+        """
+        row, opened = QUBITS.index(qubit), step_response_area(cuts, *self.lag)
+        turns, spreads = (x.reshape(len(QUBITS), -1)[row] for x in (fit.measured, fit.sigma))
+        slope, _ = np.polyfit(self._rate(qubit) * opened, turns, 1, w=1 / spreads)
+        return fit[f"{qubit}_correction"].model_copy(update={"value": float(slope)})
+
     def fit(self, data: Columns) -> Fit:
         fit = self._fit_turns(data)
         panel = self.curves(data, fit, "Turn that is left (rad)", QUBITS)
@@ -235,13 +245,17 @@ class GateOffset(LoopStep):
             raise CalibrationError(
                 f"the turns miss the best fit by {miss:.2f} rad, so whole turns cannot be counted"
             )
+        timing = self._timing(fit)
         figures = {
             f"{qubit}_gate_cancel": _corrected(
-                self.known.of(qubit).gate_cancel, fit[f"{qubit}_correction"]
+                self.known.of(qubit).gate_cancel,
+                fit[f"{qubit}_correction"]
+                if timing
+                else self._with_known_timing(fit, data["cut"], qubit),
             )
             for qubit in QUBITS
         }
-        return Fit(figures | self._timing(fit), panel)
+        return Fit(figures | timing, panel)
 
     def causes(self, data: Columns) -> Iterator[Cause]:
         for qubit in QUBITS:
